@@ -1,0 +1,86 @@
+//! Bounded reading of the operator's files, with a record of what was read so that a change can be noticed.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use aws_lc_rs::digest::{SHA256, digest};
+use zeroize::Zeroizing;
+
+pub const SIZE_LIMIT: usize = 8 << 20;
+
+/// Reads as a predicate: "the keystore /x …".
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum ReadError {
+    #[error("does not exist")]
+    Missing,
+    #[error("is a directory, not a file (user id {}); Docker mounts one where the host file is missing", user_id())]
+    Directory,
+    #[error("is larger than the limit of {} MiB", SIZE_LIMIT >> 20)]
+    TooLarge,
+    #[error("cannot be read by user id {}: permission denied; check its owner and mode", user_id())]
+    Denied,
+    #[error("cannot be read by user id {user}: {0}", user = user_id())]
+    Other(String),
+}
+
+pub fn user_id() -> u32 {
+    rustix::process::geteuid().as_raw()
+}
+
+impl From<io::Error> for ReadError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::NotFound => Self::Missing,
+            io::ErrorKind::IsADirectory => Self::Directory,
+            io::ErrorKind::PermissionDenied => Self::Denied,
+            _ => Self::Other(error.to_string()),
+        }
+    }
+}
+
+pub fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>, ReadError> {
+    let file = File::open(path)?;
+    let size = file.metadata()?.len();
+    if size > SIZE_LIMIT as u64 {
+        return Err(ReadError::TooLarge);
+    }
+    read_from(file, size as usize)
+}
+
+/// With the right `expected` size the buffer never moves, so no copy of a secret is left behind.
+pub fn read_from(source: impl Read, expected: usize) -> Result<Zeroizing<Vec<u8>>, ReadError> {
+    let mut content = Zeroizing::new(Vec::with_capacity(expected + 1));
+    source.take(SIZE_LIMIT as u64 + 1).read_to_end(&mut content)?;
+    if content.len() > SIZE_LIMIT { Err(ReadError::TooLarge) } else { Ok(content) }
+}
+
+/// The folder that holds `path`.
+pub fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// The files that one load read, each with the digest of its content or the error that it gave.
+#[derive(Default)]
+pub struct Sources(Vec<(PathBuf, Result<Vec<u8>, ReadError>)>);
+
+impl Sources {
+    pub fn read(&mut self, path: &Path) -> Result<Zeroizing<Vec<u8>>, ReadError> {
+        let content = read(path);
+        self.0.push((path.to_owned(), fingerprint(&content)));
+        content
+    }
+
+    /// Compares content, since sizes and modification times can stay the same through an edit.
+    pub fn have_changed(&self) -> bool {
+        self.0.iter().any(|(path, seen)| fingerprint(&read(path)) != *seen)
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.0.iter().map(|(path, _)| path.as_path())
+    }
+}
+
+fn fingerprint(content: &Result<Zeroizing<Vec<u8>>, ReadError>) -> Result<Vec<u8>, ReadError> {
+    content.as_ref().map(|bytes| digest(&SHA256, bytes).as_ref().to_vec()).map_err(Clone::clone)
+}

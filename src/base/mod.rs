@@ -1,0 +1,8 @@
+//! Small things that every layer needs. Nothing here knows about keys.
+
+pub mod clock;
+pub mod files;
+pub mod finding;
+pub mod log;
+pub mod text;
+pub mod time;
