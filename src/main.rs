@@ -1,3 +1,4 @@
 mod base;
+mod jose;
 
 fn main() {}

@@ -1,0 +1,115 @@
+//! Keys and certificates in DER. `None` means damaged, or of a kind that jwksd does not support.
+
+use rsa::pkcs1::{RsaPrivateKeyRef, RsaPublicKeyRef};
+use rsa::pkcs8::PrivateKeyInfoRef;
+use x509_cert::certificate::{CertificateInner, Raw};
+use x509_cert::der::asn1::{AnyRef, ObjectIdentifier, OctetStringRef};
+use x509_cert::der::{Decode, Encode};
+use x509_cert::spki::{AlgorithmIdentifierRef, SubjectPublicKeyInfoRef};
+use zeroize::Zeroizing;
+
+use super::alg::{Curve, Kind, MlDsa, Named};
+use super::generate::LooseKey;
+use super::public::PublicKey;
+use super::rsa_key::RsaPublic;
+use super::with_curve;
+use crate::base::time::Time;
+
+pub struct Certificate {
+    pub key: Option<PublicKey>,
+    pub not_after: Time,
+}
+
+pub fn certificate(der: &[u8]) -> Option<Certificate> {
+    let parsed = CertificateInner::<Raw>::from_der(der).ok()?;
+    let body = parsed.tbs_certificate();
+    Some(Certificate {
+        key: spki(&body.subject_public_key_info().to_der().ok()?),
+        not_after: Time::from_epoch(body.validity().not_after.to_unix_duration().as_secs().try_into().ok()?),
+    })
+}
+
+pub fn spki(der: &[u8]) -> Option<PublicKey> {
+    let info = SubjectPublicKeyInfoRef::from_der(der).ok()?;
+    let bytes = info.subject_public_key.as_bytes()?;
+    match kind(&info.algorithm)? {
+        Kind::Rsa { .. } => pkcs1_public(bytes),
+        Kind::Ec(curve) => PublicKey::ec_point(curve, bytes).ok(),
+        Kind::Ed25519 => PublicKey::ed25519(bytes).ok(),
+        Kind::X25519 => PublicKey::x25519(bytes).ok(),
+        Kind::MlDsa(level) => PublicKey::ml_dsa(level, bytes).ok(),
+        Kind::Oct { .. } => None,
+    }
+}
+
+pub fn pkcs1_public(der: &[u8]) -> Option<PublicKey> {
+    let key = RsaPublicKeyRef::from_der(der).ok()?;
+    RsaPublic::new(key.modulus.as_bytes(), key.public_exponent.as_bytes()).ok().map(PublicKey::Rsa)
+}
+
+pub fn pkcs8(der: &[u8]) -> Option<LooseKey> {
+    let info = PrivateKeyInfoRef::from_der(der).ok()?;
+    let (kind, inner) = (kind(&info.algorithm)?, info.private_key.as_bytes());
+    let secret = match (kind, inner) {
+        (Kind::Rsa { .. }, _) => return pkcs1(inner),
+        (Kind::Ec(curve), _) => return sec1_on(curve, inner),
+        // RFC 9881 section 6: the seed alone, or the seed and then the expanded key.
+        (Kind::MlDsa(_), [0x80, 32, seed @ ..]) => seed,
+        (Kind::MlDsa(_), [0x30, 0x82, _, _, 0x04, 32, both @ ..]) => both.get(..32)?,
+        _ => <&OctetStringRef>::from_der(inner).ok()?.as_bytes(),
+    };
+    LooseKey::from_secret(kind, Zeroizing::new(secret.to_vec()))
+}
+
+pub fn pkcs1(der: &[u8]) -> Option<LooseKey> {
+    let key = RsaPrivateKeyRef::from_der(der).ok().filter(|key| key.other_prime_infos.is_none())?;
+    let public = RsaPublic::new(key.modulus.as_bytes(), key.public_exponent.as_bytes()).ok()?;
+    let private = [
+        ("d", key.private_exponent),
+        ("p", key.prime1),
+        ("q", key.prime2),
+        ("dp", key.exponent1),
+        ("dq", key.exponent2),
+        ("qi", key.coefficient),
+    ];
+    let private = private.map(|(name, number)| (name, Zeroizing::new(number.as_bytes().to_vec())));
+    Some(LooseKey { public: Some(PublicKey::Rsa(public)), private: private.into() })
+}
+
+pub fn sec1(der: &[u8]) -> Option<LooseKey> {
+    // Each curve's reader refuses a key that names another curve.
+    Curve::ALL.iter().find_map(|curve| sec1_on(*curve, der))
+}
+
+fn sec1_on(curve: Curve, der: &[u8]) -> Option<LooseKey> {
+    let scalar = with_curve!(curve, c => Zeroizing::new(c::SecretKey::from_sec1_der(der).ok()?.to_bytes()).to_vec());
+    LooseKey::from_secret(Kind::Ec(curve), Zeroizing::new(scalar))
+}
+
+pub fn curve_oid(curve: Curve) -> ObjectIdentifier {
+    ObjectIdentifier::new_unwrap(match curve {
+        Curve::P256 => "1.2.840.10045.3.1.7",
+        Curve::P384 => "1.3.132.0.34",
+        Curve::P521 => "1.3.132.0.35",
+        Curve::Secp256k1 => "1.3.132.0.10",
+    })
+}
+
+fn curve(parameters: AnyRef<'_>) -> Option<Curve> {
+    let oid: ObjectIdentifier = parameters.decode_as().ok()?;
+    Curve::ALL.iter().copied().find(|curve| curve_oid(*curve) == oid)
+}
+
+/// An RSA key's size is not known yet, and is given as 0.
+fn kind(algorithm: &AlgorithmIdentifierRef<'_>) -> Option<Kind> {
+    Some(match algorithm.oid.to_string().as_str() {
+        "1.2.840.113549.1.1.1" | "1.2.840.113549.1.1.10" => Kind::Rsa { bits: 0 },
+        "1.2.840.10045.2.1" => Kind::Ec(curve(algorithm.parameters?)?),
+        "1.3.101.110" => Kind::X25519,
+        "1.3.101.112" => Kind::Ed25519,
+        "2.16.840.1.101.3.4.3.17" => Kind::MlDsa(MlDsa::L44),
+        "2.16.840.1.101.3.4.3.18" => Kind::MlDsa(MlDsa::L65),
+        "2.16.840.1.101.3.4.3.19" => Kind::MlDsa(MlDsa::L87),
+        _ => return None,
+    })
+}

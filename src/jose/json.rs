@@ -1,0 +1,195 @@
+//! JSON objects whose values stay as written, so that no digit of a number is lost and no repeated name is hidden.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+use serde_json::value::RawValue;
+
+use crate::base::text::Quoted;
+
+pub const NESTING_LIMIT: usize = 64;
+
+/// Reads as a predicate: "the body …". It never quotes a value.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum JsonError {
+    #[error("is not valid JSON (line {line}, column {column})")]
+    Syntax { line: usize, column: usize },
+    #[error("is not UTF-8")]
+    Encoding,
+    #[error("must be a JSON object")]
+    NotAnObject,
+    #[error("nests deeper than {NESTING_LIMIT} levels")]
+    TooDeep,
+    #[error("has {} twice", Quoted(.0))]
+    Repeated(String),
+}
+
+/// The members of an object, in their order.
+#[derive(Debug, Default)]
+pub struct Object<'a>(Vec<(Cow<'a, str>, &'a RawValue)>);
+
+impl<'a> Object<'a> {
+    /// Refuses repeated names, which two parsers may read differently (RFC 7515 section 10.12).
+    pub fn parse(json: &'a [u8]) -> Result<Self, JsonError> {
+        let object = Self::parse_with_repeats(std::str::from_utf8(json).map_err(|_| JsonError::Encoding)?)?;
+        let mut names: Vec<&str> = object.iter().map(|(name, _)| name).collect();
+        names.sort_unstable();
+        match names.windows(2).find(|pair| pair[0] == pair[1]) {
+            Some(pair) => Err(JsonError::Repeated(pair[0].to_owned())),
+            None => Ok(object),
+        }
+    }
+
+    pub fn parse_with_repeats(json: &'a str) -> Result<Self, JsonError> {
+        check_nesting(json)?;
+        serde_json::from_str(json).map_err(|error| match error.classify() {
+            serde_json::error::Category::Data => JsonError::NotAnObject,
+            _ => JsonError::Syntax { line: error.line(), column: error.column() },
+        })
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &'a RawValue)> {
+        self.0.iter().map(|(name, value)| (name.as_ref(), *value))
+    }
+
+    pub fn into_members(self) -> impl Iterator<Item = (Cow<'a, str>, &'a RawValue)> {
+        self.0.into_iter()
+    }
+
+    pub fn raw(&self, name: &str) -> Option<&'a RawValue> {
+        self.iter().find_map(|(known, value)| (known == name).then_some(value))
+    }
+
+    /// `Ok(None)` if the member is absent, and `Err` if it has another type.
+    pub fn get<T: Deserialize<'a>>(&self, name: &str) -> Result<Option<T>, WrongType> {
+        self.raw(name).map(|value| serde_json::from_str(value.get()).map_err(|_| WrongType)).transpose()
+    }
+}
+
+#[derive(Debug)]
+pub struct WrongType;
+
+impl<'de> Deserialize<'de> for Object<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+
+        struct Members;
+
+        impl<'de> Visitor<'de> for Members {
+            type Value = Object<'de>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an object")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+                let mut members = Vec::with_capacity(8);
+                while let Some((Name(name), value)) = map.next_entry()? {
+                    members.push((name, value));
+                }
+                Ok(Object(members))
+            }
+        }
+
+        deserializer.deserialize_map(Members)
+    }
+}
+
+/// Each byte of `json` with whether it is outside every string.
+fn structure(json: &str) -> impl Iterator<Item = (u8, bool)> {
+    let (mut inside, mut escaped) = (false, false);
+    json.bytes().map(move |byte| {
+        inside ^= byte == b'"' && !escaped;
+        escaped = inside && byte == b'\\' && !escaped;
+        (byte, !inside)
+    })
+}
+
+pub fn check_nesting(json: &str) -> Result<(), JsonError> {
+    let mut depth = 0usize;
+    for (byte, outside) in structure(json) {
+        match byte {
+            b'{' | b'[' if outside && depth == NESTING_LIMIT => return Err(JsonError::TooDeep),
+            b'{' | b'[' if outside => depth += 1,
+            b'}' | b']' if outside => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Writes one object without white space.
+pub struct Writer(Vec<u8>);
+
+impl Writer {
+    pub fn with_capacity(bytes: usize) -> Self {
+        let mut out = Vec::with_capacity(bytes);
+        out.push(b'{');
+        Self(out)
+    }
+
+    pub fn text(&mut self, name: &str, value: &str) -> &mut Self {
+        self.name(name).write(value)
+    }
+
+    pub fn number(&mut self, name: &str, value: i64) -> &mut Self {
+        self.name(name).write(&value)
+    }
+
+    pub fn list(&mut self, name: &str, values: &[impl AsRef<str>]) -> &mut Self {
+        self.name(name).write(&values.iter().map(AsRef::as_ref).collect::<Vec<_>>())
+    }
+
+    /// `json` must be one valid JSON value.
+    pub fn raw(&mut self, name: &str, json: &str) -> &mut Self {
+        let kept = structure(json).filter(|(byte, outside)| !(*outside && byte.is_ascii_whitespace()));
+        self.name(name).0.extend(kept.map(|(byte, _)| byte));
+        self
+    }
+
+    pub fn finish(mut self) -> String {
+        self.0.push(b'}');
+        String::from_utf8(self.0).unwrap_or_default()
+    }
+
+    fn name(&mut self, name: &str) -> &mut Self {
+        if self.0.len() > 1 {
+            self.0.push(b',');
+        }
+        self.write(name).0.push(b':');
+        self
+    }
+
+    fn write(&mut self, value: &(impl serde::Serialize + ?Sized)) -> &mut Self {
+        // Strings, numbers and lists of them always serialise, and a Vec takes every write.
+        let _ = serde_json::to_writer(&mut self.0, value);
+        self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_is_repeated_however_it_is_escaped() {
+        assert_eq!(Object::parse(br#"{"iss":1,"\u0069ss":2}"#).unwrap_err(), JsonError::Repeated("iss".into()));
+    }
+
+    #[test]
+    fn nesting_stops_just_past_the_limit_and_ignores_strings() {
+        let nested = |depth: usize| format!("{{\"a\":{}\"[\\\"[\"{}}}", "[".repeat(depth - 1), "]".repeat(depth - 1));
+        assert!(Object::parse(nested(64).as_bytes()).is_ok());
+        assert_eq!(Object::parse(nested(65).as_bytes()).unwrap_err(), JsonError::TooDeep);
+    }
+
+    #[test]
+    fn raw_values_lose_only_the_space_between_tokens() {
+        let mut writer = Writer::with_capacity(0);
+        writer.raw("a\"", "[ 18446744073709551617,\n \"x \\\\\", \" \\\" y\" ]").number("n", -1);
+        assert_eq!(writer.finish(), r#"{"a\"":[18446744073709551617,"x \\"," \" y"],"n":-1}"#);
+    }
+}

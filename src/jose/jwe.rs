@@ -1,0 +1,178 @@
+//! Compact JWE (RFC 7516) and its key management (RFC 7518 section 4).
+
+use aws_lc_rs::agreement;
+use aws_lc_rs::kdf::{SskdfDigestAlgorithmId, get_sskdf_digest_algorithm, sskdf_digest};
+use aws_lc_rs::key_wrap::{self, AesKek, KeyWrap};
+use zeroize::Zeroizing;
+
+use super::alg::{Curve, Enc, Kind, Named, WrapAlg};
+use super::content::{self, Envelope};
+use super::header::{Header, TokenError};
+use super::json::{Object, Writer};
+use super::private::{Material, PrivateKey, agreement_algorithm};
+use super::public::PublicKey;
+use super::{CryptoError, SecretBytes, b64, random};
+
+/// Wraps a signed JWT for the holder of `key`.
+pub fn encrypt(key: &Material, kid: &str, alg: WrapAlg, enc: Enc, jwt: &str) -> Result<String, CryptoError> {
+    let mut header = Writer::with_capacity(256);
+    header.text("alg", alg.name()).text("enc", enc.name()).text("kid", kid).text("cty", "JWT");
+    let wrap_under = |kek: &[u8]| -> Result<(SecretBytes, Vec<u8>), CryptoError> {
+        if is_direct(alg) {
+            return Ok((Zeroizing::new(kek.to_vec()), Vec::new()));
+        }
+        let content_key = random(enc.key_bytes())?;
+        let wrapped = aes_wrap(kek, &content_key)?;
+        Ok((content_key, wrapped))
+    };
+    let (content_key, wrapped) = match (key, key.public()) {
+        _ if !alg.fits(key.kind()) => return Err(CryptoError),
+        (Material::Secret(secret), _) => wrap_under(secret)?,
+        (_, Some(PublicKey::Rsa(public))) => {
+            let content_key = random(enc.key_bytes())?;
+            let wrapped = public.wrap(alg, &content_key)?;
+            (content_key, wrapped)
+        }
+        (_, Some(public)) => {
+            let ephemeral = agreement::PrivateKey::generate(agreement_algorithm(public.kind()).ok_or(CryptoError)?)?;
+            let point = ephemeral.compute_public_key()?;
+            let epk = match public.kind() {
+                Kind::Ec(curve) => PublicKey::Ec(curve, point.as_ref().to_vec()),
+                _ => PublicKey::x25519(point.as_ref()).map_err(|_| CryptoError)?,
+            };
+            header.raw("epk", &epk.to_json());
+            wrap_under(&agree(&ephemeral, public, alg, enc, &Default::default())?)?
+        }
+        (_, None) => return Err(CryptoError),
+    };
+    content::seal(&header.finish(), &wrapped, enc, &content_key, jwt.as_bytes())
+}
+
+/// A well-formed JWE with algorithms that jwksd allows.
+pub struct Jwe {
+    pub alg: WrapAlg,
+    pub enc: Enc,
+    pub kid: Option<String>,
+    /// The sender's key for ECDH-ES; absent also if it is not a valid point.
+    epk: Option<PublicKey>,
+    /// `apu` and `apv`.
+    parties: [Vec<u8>; 2],
+    envelope: Envelope,
+}
+
+impl Jwe {
+    pub fn parse(token: &str) -> Result<Self, TokenError> {
+        let envelope = Envelope::parse(token)?;
+        let header = Header::parse(&envelope.header)?;
+        if header.0.raw("zip").is_some() {
+            let reason = "\"zip\" is refused, because compression leaks plaintext and can exhaust memory";
+            return Err(TokenError::AlgorithmNotAllowed(reason.into()));
+        }
+        Ok(Self {
+            alg: header.algorithm("alg")?,
+            enc: header.algorithm("enc")?,
+            kid: header.text("kid")?,
+            epk: header.0.raw("epk").and_then(|epk| ephemeral_key(epk.get())),
+            parties: [header.bytes("apu")?, header.bytes("apv")?],
+            envelope,
+        })
+    }
+
+    /// The protected header's JSON.
+    pub fn header(&self) -> &str {
+        std::str::from_utf8(&self.envelope.header).unwrap_or_default()
+    }
+
+    pub fn decrypt(&self, key: &Material) -> Result<SecretBytes, CryptoError> {
+        // RFC 7516 section 11.5: a key that does not unwrap must take the same path as content that does not open.
+        let decoy = random(self.enc.key_bytes())?;
+        let content_key = self.content_key(key).ok().filter(|content_key| content_key.len() == decoy.len());
+        self.envelope.open(self.enc, &content_key.unwrap_or(decoy))
+    }
+
+    fn content_key(&self, key: &Material) -> Result<SecretBytes, CryptoError> {
+        let wrapped = &self.envelope.wrapped_key;
+        let kek = match key {
+            _ if !self.alg.fits(key.kind()) => return Err(CryptoError),
+            Material::Pair(_, PrivateKey::Rsa(private)) => return private.unwrap(self.alg, wrapped),
+            Material::Pair(public, PrivateKey::Ec(_, Some(private)) | PrivateKey::X25519(private)) => {
+                let epk = self.epk.as_ref().filter(|epk| epk.kind() == public.kind()).ok_or(CryptoError)?;
+                agree(private, epk, self.alg, self.enc, &self.parties)?
+            }
+            Material::Secret(secret) => secret.clone(),
+            _ => return Err(CryptoError),
+        };
+        match is_direct(self.alg) {
+            true if wrapped.is_empty() => Ok(kek),
+            true => Err(CryptoError),
+            false => aes_unwrap(&kek, wrapped),
+        }
+    }
+}
+
+fn is_direct(alg: WrapAlg) -> bool {
+    matches!(alg, WrapAlg::Dir | WrapAlg::EcdhEs)
+}
+
+/// The point is checked to be on its curve, or the sender could learn our private key piece by piece.
+fn ephemeral_key(json: &str) -> Option<PublicKey> {
+    let jwk = Object::parse(json.as_bytes()).ok()?;
+    let text = |name| jwk.get::<String>(name).ok().flatten();
+    let bytes = |name| b64::decode(&text(name)?);
+    match (text("kty")?.as_str(), text("crv")?.as_str()) {
+        ("OKP", "X25519") => PublicKey::x25519(&bytes("x")?).ok(),
+        ("EC", curve) => PublicKey::ec(Curve::exactly(curve)?, &bytes("x")?, &bytes("y")?).ok(),
+        _ => None,
+    }
+}
+
+/// ECDH, then the Concat KDF with the inputs of RFC 7518 section 4.6.2.
+fn agree(
+    private: &agreement::PrivateKey,
+    peer: &PublicKey,
+    alg: WrapAlg,
+    enc: Enc,
+    [apu, apv]: &[Vec<u8>; 2],
+) -> Result<SecretBytes, CryptoError> {
+    let (label, length) = match alg {
+        WrapAlg::EcdhEsA128Kw => (alg.name(), 16),
+        WrapAlg::EcdhEsA256Kw => (alg.name(), 32),
+        _ => (enc.name(), enc.key_bytes()),
+    };
+    let mut info = Vec::new();
+    for part in [label.as_bytes(), apu, apv] {
+        info.extend((part.len() as u32).to_be_bytes());
+        info.extend(part);
+    }
+    info.extend((length as u32 * 8).to_be_bytes());
+    let point: &[u8] = match peer {
+        PublicKey::Ec(_, point) => point,
+        PublicKey::X25519(x) => x,
+        _ => return Err(CryptoError),
+    };
+    let kdf = get_sskdf_digest_algorithm(SskdfDigestAlgorithmId::Sha256).ok_or(CryptoError)?;
+    agreement::agree(private, agreement::UnparsedPublicKey::new(private.algorithm(), point), CryptoError, |shared| {
+        let mut key = Zeroizing::new(vec![0; length]);
+        sskdf_digest(kdf, shared, &info, &mut key)?;
+        Ok(key)
+    })
+}
+
+fn aes_kek(kek: &[u8]) -> Result<AesKek, CryptoError> {
+    Ok(AesKek::new(if kek.len() == 16 { &key_wrap::AES_128 } else { &key_wrap::AES_256 }, kek)?)
+}
+
+pub(super) fn aes_wrap(kek: &[u8], content_key: &[u8]) -> Result<Vec<u8>, CryptoError> {
+    let mut wrapped = vec![0; content_key.len() + 8];
+    aes_kek(kek)?.wrap(content_key, &mut wrapped)?;
+    Ok(wrapped)
+}
+
+pub(super) fn aes_unwrap(kek: &[u8], wrapped: &[u8]) -> Result<SecretBytes, CryptoError> {
+    if !(24..=72).contains(&wrapped.len()) {
+        return Err(CryptoError);
+    }
+    let mut content_key = Zeroizing::new(vec![0; wrapped.len() - 8]);
+    aes_kek(kek)?.unwrap(wrapped, &mut content_key)?;
+    Ok(content_key)
+}
