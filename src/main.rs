@@ -1,4 +1,5 @@
 mod base;
 mod jose;
+mod settings;
 
 fn main() {}

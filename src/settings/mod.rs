@@ -1,0 +1,215 @@
+//! The environment, turned into typed and checked settings.
+
+pub mod caching;
+mod dotenv;
+pub mod routes;
+mod site;
+pub mod values;
+mod variables;
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use tracing_subscriber::filter::{LevelFilter, Targets};
+
+pub use self::site::{Site, TlsFiles};
+pub use self::variables::Secret;
+use self::variables::Variables;
+use crate::base::finding::{Findings, Severity};
+use crate::base::log::Format;
+use crate::base::time::Span;
+use crate::jose::alg::{Enc, SigAlg, WrapAlg};
+
+/// Has no `Debug`, because it holds secrets.
+#[derive(Clone)]
+pub struct Settings {
+    pub keystore: PathBuf,
+    pub keys: KeyChoice,
+    pub timing: Timing,
+    pub site: Site,
+    pub api_token: Option<Secret>,
+    pub reload_poll: Span,
+    pub log_filter: Targets,
+    pub log_format: Format,
+}
+
+/// Which keys and algorithms are used unless a request says otherwise. `None` is an unset variable.
+#[derive(Clone)]
+pub struct KeyChoice {
+    pub signer: Option<String>,
+    pub encrypter: Option<String>,
+    pub decrypter: Option<String>,
+    pub sig_alg: Option<SigAlg>,
+    pub wrap_alg: WrapAlg,
+    pub enc: Enc,
+    pub allow_weak_rsa: bool,
+    /// Thumbprints.
+    pub revoked: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    pub token_lifetime: Span,
+    pub max_token_lifetime: Span,
+    pub skew: Span,
+    /// How long a key is public before it is used.
+    pub lead: Span,
+    pub rotation_period: Span,
+}
+
+impl Settings {
+    /// Gives the settings with their warnings, or every fault at once.
+    pub fn load(
+        environment: impl IntoIterator<Item = (OsString, OsString)>,
+        env_file: Option<&Path>,
+    ) -> Result<(Self, Findings), Findings> {
+        let mut findings = Findings::default();
+        let settings =
+            Variables::gather(environment, env_file, &mut findings).and_then(|vars| Self::read(&vars, &mut findings));
+        match settings {
+            Some(settings) if !findings.reach(Severity::Refuses) => Ok((settings, findings)),
+            _ => Err(findings),
+        }
+    }
+
+    fn read(vars: &Variables, findings: &mut Findings) -> Option<Self> {
+        let site = Site::read(vars, findings);
+        let cache_time = site.as_ref().map_or(Span::ZERO, |site| site.cache_control.cache_time);
+        let keystore = vars.key_store_location.parse(findings, values::location);
+        let log_filter = vars.log.parse(findings, values::log_filter);
+        Some(Self {
+            keystore: keystore.unwrap_or_else(|| "keystore/keystore.jwks".into()),
+            keys: KeyChoice::read(vars, findings),
+            timing: Timing::read(vars, cache_time, findings),
+            api_token: api_token(vars, findings),
+            reload_poll: vars.reload_poll.parse(findings, values::positive_span).unwrap_or(Span::seconds(2)),
+            log_filter: log_filter.unwrap_or_else(|| Targets::new().with_default(LevelFilter::INFO)),
+            log_format: vars.log_format.parse(findings, values::log_format).unwrap_or(Format::Text),
+            site: site?,
+        })
+    }
+
+    #[cfg(test)]
+    pub fn for_test(pairs: &[(&str, &str)]) -> Self {
+        Self::load(pairs.iter().map(|(name, value)| (name.into(), value.into())), None).unwrap().0
+    }
+}
+
+fn api_token(vars: &Variables, findings: &mut Findings) -> Option<Secret> {
+    let token = vars.api_token.secret(&vars.api_token_file, findings)?;
+    if token.chars().count() < 20 {
+        findings.refuse("IAM_API_TOKEN must have at least 20 characters; make one with: openssl rand -hex 32");
+    } else if !token.bytes().all(|byte| matches!(byte, b' '..=b'~')) {
+        findings.refuse("IAM_API_TOKEN must be one line of ASCII, since it travels in a header");
+    }
+    Some(token)
+}
+
+impl KeyChoice {
+    pub const DEFAULT_SIGNER: &str = "rsa1";
+
+    fn read(vars: &Variables, findings: &mut Findings) -> Self {
+        let [jwt, jwk] = [&vars.jwt_default_jwe_algorithm, &vars.jwk_default_jwe_algorithm]
+            .map(|variable| variable.parse(findings, values::algorithm));
+        if jwt.zip(jwk).is_some_and(|(jwt, jwk): (WrapAlg, WrapAlg)| jwt != jwk) {
+            findings.warn("IAM_JWK_DEFAULT_JWE_ALGORITHM is ignored, because IAM_JWT_DEFAULT_JWE_ALGORITHM differs");
+        }
+        Self {
+            signer: vars.jwk_default_key_id.text(),
+            encrypter: vars.jwk_default_jwe_encrypt_key_id.text(),
+            decrypter: vars.jwk_default_jwe_decrypt_key_id.text(),
+            sig_alg: vars.jwk_default_jws_algorithm.parse(findings, values::algorithm),
+            wrap_alg: jwt.or(jwk).unwrap_or(WrapAlg::RsaOaep256),
+            enc: vars.jwe_encryption_method.parse(findings, values::algorithm).unwrap_or(Enc::A256Gcm),
+            allow_weak_rsa: vars.allow_weak_rsa.parse(findings, values::flag).unwrap_or(false),
+            revoked: vars.revoked_keys.parse(findings, values::thumbprints).unwrap_or_default(),
+        }
+    }
+
+    pub fn signer_name(&self) -> &str {
+        self.signer.as_deref().unwrap_or(Self::DEFAULT_SIGNER)
+    }
+}
+
+impl Timing {
+    /// Envoy, Istio and panva/jose ignore `Cache-Control` and refresh every 10 to 20 minutes.
+    const LEAD_FLOOR: Span = Span::hours(1);
+
+    fn read(vars: &Variables, cache_time: Span, findings: &mut Findings) -> Self {
+        let usual = vars.default_access_token_validity_seconds.parse(findings, values::positive_span);
+        let longest = vars.max_token_lifetime.parse(findings, values::positive_span);
+        let max_token_lifetime = longest.unwrap_or(Span::hours(24).max(usual.unwrap_or(Span::ZERO)));
+        let token_lifetime = usual.unwrap_or(Span::hours(1).min(max_token_lifetime));
+        if token_lifetime > max_token_lifetime {
+            findings.refuse(
+                "IAM_DEFAULT_ACCESS_TOKEN_VALIDITY_SECONDS is above IAM_MAX_TOKEN_LIFETIME; change one of them",
+            );
+        }
+        let lead = vars.key_publish_lead.parse(findings, values::span);
+        let lead = lead.unwrap_or(Self::LEAD_FLOOR.max(cache_time + cache_time));
+        if lead < cache_time {
+            findings.refuse(format!(
+                "IAM_KEY_PUBLISH_LEAD is below the {cache_time} for which Cache-Control lets the key set be cached, so a \
+                 new key would sign before relying parties have it; raise it, or leave it unset"
+            ));
+        }
+        Self {
+            token_lifetime,
+            max_token_lifetime,
+            lead,
+            skew: vars.clock_skew.parse(findings, values::span).unwrap_or(Span::seconds(60)),
+            rotation_period: vars.key_rotation_period.parse(findings, values::positive_span).unwrap_or(Span::days(90)),
+        }
+    }
+
+    /// How long a key must stay after its last signature.
+    pub fn retention(&self) -> Span {
+        self.max_token_lifetime + self.skew
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_settings_page_names_every_variable_and_no_other() {
+        let page = include_str!("../../docs/settings.md");
+        let words = page.split(|c: char| !c.is_ascii_uppercase() && !c.is_ascii_digit() && c != '_');
+        let documented: std::collections::BTreeSet<_> =
+            words.filter(|word| word.len() > 4 && word.starts_with("IAM_")).collect();
+        let names = variables::names();
+        assert_eq!(documented, names.iter().map(String::as_str).collect());
+    }
+
+    #[test]
+    fn lifetimes_and_the_lead_follow_each_other() {
+        let timing = |name, value| Settings::for_test(&[(name, value)]).timing;
+        assert_eq!(timing("IAM_MAX_TOKEN_LIFETIME", "5m").token_lifetime, Span::seconds(300));
+        assert_eq!(timing("IAM_DEFAULT_ACCESS_TOKEN_VALIDITY_SECONDS", "2d").max_token_lifetime, Span::days(2));
+        assert_eq!(timing("IAM_JWK_CACHE_LIFETIME", "21600").lead, Span::hours(12));
+        assert_eq!(timing("IAM_JWK_CACHE_LIFETIME", "60").lead, Span::hours(1));
+    }
+
+    #[test]
+    fn urls_follow_each_other() {
+        for (pairs, issuer, base_url) in [
+            (&[][..], "http://localhost:8080", "http://localhost:8080"),
+            (&[("IAM_HOST", "::1"), ("IAM_PORT", "9")], "http://[::1]:9", "http://[::1]:9"),
+            (
+                &[("IAM_LISTEN", "127.0.0.1:7"), ("IAM_PORT", "tcp://127.0.0.1:80")],
+                "http://localhost:7",
+                "http://localhost:7",
+            ),
+            (&[("IAM_BASE_URL", "https://A.example:443/x/")], "https://A.example:443/x/", "https://A.example:443/x"),
+            (
+                &[("IAM_ISSUER", "https://a.example/"), ("IAM_BASE_URL", "https://b.example")],
+                "https://a.example/",
+                "https://b.example",
+            ),
+        ] {
+            let site = Settings::for_test(pairs).site;
+            assert_eq!((site.issuer.as_str(), site.base_url.as_str()), (issuer, base_url));
+        }
+    }
+}

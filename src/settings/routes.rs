@@ -1,0 +1,90 @@
+//! Which request path means what.
+
+use std::borrow::Cow;
+
+pub const JWK: &str = "/jwk";
+pub const OPENID_CONFIGURATION: &str = "/.well-known/openid-configuration";
+pub const AUTHORIZATION_SERVER: &str = "/.well-known/oauth-authorization-server";
+pub const HEALTH: &str = "/healthz";
+pub const READY: &str = "/readyz";
+pub const OPENAPI: &str = "/openapi.json";
+pub const ISSUE: &str = "/v1/tokens";
+pub const VERIFY: &str = "/v1/tokens/verify";
+pub const DECRYPT: &str = "/v1/tokens/decrypt";
+pub const OAUTH_TOKEN: &str = "/oauth/token";
+pub const OAUTH_INTROSPECT: &str = "/oauth/introspect";
+
+pub const ENDPOINTS: [&str; 8] = [ISSUE, OAUTH_TOKEN, VERIFY, DECRYPT, OAUTH_INTROSPECT, HEALTH, READY, OPENAPI];
+
+/// What a snapshot renders ahead of time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Document {
+    AllKeys,
+    SigningKeys,
+    Discovery,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    Document(Document),
+    /// One of `ENDPOINTS`.
+    Endpoint(&'static str),
+}
+
+#[derive(Clone, Debug)]
+pub struct Routes {
+    table: Vec<(String, Route)>,
+    /// How many entries come before the prefixed ones.
+    unprefixed: usize,
+}
+
+impl Routes {
+    /// `prefixes` are the paths of the issuer and the base URL. Errors are the documents whose path is taken.
+    pub fn new(all_keys: &str, signing_keys: &str, prefixes: [&str; 2]) -> Result<Self, Vec<Document>> {
+        let chosen = [(all_keys, Document::AllKeys), (signing_keys, Document::SigningKeys)];
+        let fixed = [
+            (JWK, Document::AllKeys),
+            (OPENID_CONFIGURATION, Document::Discovery),
+            (AUTHORIZATION_SERVER, Document::Discovery),
+        ];
+        let documents = chosen.iter().chain(&fixed).map(|(path, document)| (*path, Route::Document(*document)));
+        let routes = documents.chain(ENDPOINTS.map(|path| (path, Route::Endpoint(path))));
+        let mut table: Vec<_> = routes.map(|(path, route)| (normalize(path).into_owned(), route)).collect();
+        let unprefixed = table.len();
+        for prefix in prefixes.map(normalize).iter().filter(|prefix| !prefix.is_empty()) {
+            let prefixed: Vec<_> =
+                table[..unprefixed].iter().map(|(path, to)| (format!("{prefix}{path}"), *to)).collect();
+            table.extend(prefixed);
+            // RFC 8414 section 3.1 puts the issuer's path last.
+            table.push((format!("{AUTHORIZATION_SERVER}{prefix}"), Route::Document(Document::Discovery)));
+        }
+        let collides = |document: &Document| {
+            let ours = Route::Document(*document);
+            let mut paths = table.iter().filter(|(_, route)| *route == ours);
+            paths.any(|(path, _)| table.iter().any(|(other, route)| other == path && *route != ours))
+        };
+        let taken: Vec<_> = chosen.map(|(_, document)| document).into_iter().filter(collides).collect();
+        if taken.is_empty() { Ok(Self { table, unprefixed }) } else { Err(taken) }
+    }
+
+    pub fn resolve(&self, path: &str) -> Option<Route> {
+        let find = |path: &str| self.table.iter().find(|(known, _)| known == path).map(|(_, route)| *route);
+        find(path).or_else(|| find(&normalize(path)))
+    }
+
+    /// Each document with its path below the base URL.
+    pub fn documents(&self) -> impl Iterator<Item = (&str, Document)> {
+        self.table[..self.unprefixed].iter().filter_map(|(path, route)| match route {
+            Route::Document(document) => Some((path.as_str(), *document)),
+            Route::Endpoint(_) => None,
+        })
+    }
+}
+
+/// Without doubled or trailing slashes, which clients make by joining an issuer and a path.
+fn normalize(path: &str) -> Cow<'_, str> {
+    if !path.ends_with('/') && !path.contains("//") {
+        return path.into();
+    }
+    path.split('/').filter(|part| !part.is_empty()).flat_map(|part| ["/", part]).collect::<String>().into()
+}

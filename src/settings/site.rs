@@ -1,0 +1,112 @@
+//! Where the service listens, and the URLs that it advertises.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use serde_json::{Map, Value};
+
+use super::caching::CacheControl;
+use super::routes::{Document, Routes};
+use super::values;
+use super::variables::Variables;
+use crate::base::finding::Findings;
+use crate::jose::json::Object;
+
+#[derive(Clone)]
+pub struct Site {
+    pub issuer: String,
+    /// Has no trailing slash.
+    pub base_url: String,
+    pub jwks_uri: String,
+    pub routes: Routes,
+    pub cache_control: CacheControl,
+    pub discovery_extra: Map<String, Value>,
+    pub listen: SocketAddr,
+    pub admin_listen: Option<SocketAddr>,
+    pub tls: Option<TlsFiles>,
+}
+
+#[derive(Clone)]
+pub struct TlsFiles {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+}
+
+impl Site {
+    pub(super) fn read(vars: &Variables, findings: &mut Findings) -> Option<Self> {
+        let tls = tls_files(vars, findings);
+        let port = vars.port.parse(findings, values::port).flatten();
+        let listen = vars.listen.parse(findings, values::listen);
+        let listen = listen.unwrap_or(SocketAddr::new(Ipv4Addr::LOCALHOST.into(), port.unwrap_or(8080)));
+        let admin_listen = vars.admin_listen.parse(findings, values::listen);
+        if admin_listen.is_some_and(|admin| admin == listen && admin.port() != 0) {
+            findings.refuse("IAM_ADMIN_LISTEN is the public address; give it a port of its own");
+        }
+
+        let host = vars.host.parse(findings, values::host).unwrap_or_else(|| "localhost".into());
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let own_url = values::url(&format!("{scheme}://{host}:{}", port.unwrap_or(listen.port())));
+        let own_url = own_url.map_err(|_| findings.refuse("IAM_HOST must be a host name")).ok();
+        let issuer = vars.issuer.parse(findings, values::base_url);
+        let base = vars.base_url.parse(findings, values::base_url).or_else(|| issuer.clone()).or(own_url)?;
+        let issuer = issuer.unwrap_or_else(|| base.clone());
+        let base_url = base.text.trim_end_matches('/').to_owned();
+
+        let all_keys = vars.jwks_path.parse(findings, values::route).unwrap_or_else(|| "/.well-known/jwks.json".into());
+        let signing_keys =
+            vars.jwks_signing_path.parse(findings, values::route).unwrap_or_else(|| "/jwks/signing".into());
+        let jwks_uri = vars.jwks_uri.parse(findings, values::url);
+        let urls = [("IAM_ISSUER", Some(&issuer)), ("IAM_BASE_URL", Some(&base)), ("IAM_JWKS_URI", jwks_uri.as_ref())];
+        if let Some((name, _)) = urls.iter().find(|(_, url)| url.is_some_and(values::WebUrl::is_exposed)) {
+            findings
+                .warn(format!("{name} is plain HTTP off loopback, so anyone on the way can swap the keys; use https"));
+        }
+        if !listen.ip().is_loopback() && vars.issuer.value.is_none() && values::is_loopback(&issuer.parsed) {
+            findings.warn("IAM_ISSUER is not set, so tokens and discovery name localhost; set it to the public URL");
+        }
+
+        let lifetime = vars.jwk_cache_lifetime.parse(findings, values::span).map(CacheControl::for_lifetime);
+        let cache_control = vars.jwks_cache_control.parse(findings, CacheControl::parse).or(lifetime);
+        let discovery_extra = vars.discovery_extra.parse(findings, discovery_extra).unwrap_or_default();
+        let routes = Routes::new(&all_keys, &signing_keys, [issuer.parsed.path(), base.parsed.path()]);
+        Some(Self {
+            routes: routes.map_err(|taken| report_collisions(&taken, vars, findings)).ok()?,
+            jwks_uri: jwks_uri.map_or_else(|| format!("{base_url}{all_keys}"), |url| url.text),
+            issuer: issuer.text,
+            base_url,
+            cache_control: cache_control.unwrap_or_else(CacheControl::never),
+            discovery_extra,
+            listen,
+            admin_listen,
+            tls,
+        })
+    }
+}
+
+fn report_collisions(taken: &[Document], vars: &Variables, findings: &mut Findings) {
+    let variable = |document: &Document| match document {
+        Document::AllKeys => &vars.jwks_path,
+        _ => &vars.jwks_signing_path,
+    };
+    let any_set = taken.iter().any(|document| variable(document).value.is_some());
+    for variable in taken.iter().map(variable).filter(|variable| variable.value.is_some() || !any_set) {
+        findings.refuse(format!("{} is the path of another route; choose a different one", variable.name));
+    }
+}
+
+fn tls_files(vars: &Variables, findings: &mut Findings) -> Option<TlsFiles> {
+    if vars.tls_cert_location.value.is_some() != vars.tls_key_location.value.is_some() {
+        findings.refuse("IAM_TLS_CERT_LOCATION and IAM_TLS_KEY_LOCATION go together; set both or neither");
+    }
+    let certificate = vars.tls_cert_location.parse(findings, values::location);
+    let key = vars.tls_key_location.parse(findings, values::location);
+    Some(TlsFiles { certificate: certificate?, key: key? })
+}
+
+fn discovery_extra(text: &str) -> Result<Map<String, Value>, String> {
+    let object = Object::parse(text.as_bytes()).map_err(|error| error.to_string())?;
+    if object.raw("issuer").or(object.raw("jwks_uri")).is_some() {
+        return Err("may not set issuer or jwks_uri; use IAM_ISSUER and IAM_JWKS_URI".into());
+    }
+    serde_json::from_str(text).map_err(|_| "must be a JSON object".into())
+}

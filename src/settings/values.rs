@@ -1,0 +1,167 @@
+//! Readers of single values. Each error is a predicate for the variable's name, and none quotes the value.
+
+use std::ffi::OsString;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use url::{Host, Url};
+
+use crate::base::log::Format;
+use crate::base::time::{Span, SpanError};
+use crate::jose::alg::{Named, refused_by_name};
+use crate::jose::b64;
+
+type Parsed<T> = Result<T, String>;
+
+pub fn location(text: &str) -> Parsed<PathBuf> {
+    // A path is shown in messages, so a pasted keystore must never pass for one.
+    let longest_part = text.split('/').map(str::len).max().unwrap_or(0);
+    let pasted = text.starts_with(['{', '[']) || text.contains("-----BEGIN") || text.contains(char::is_control);
+    if pasted || longest_part > 255 || ["eyJ", "ewo"].iter().any(|json| text.starts_with(json) && text.len() > 60) {
+        return Err(
+            "must say where a file is, and seems to hold its content; save that to a file and give the path".into()
+        );
+    }
+    let (scheme, rest) = text.split_once(':').unwrap_or(("", text));
+    match scheme.to_ascii_lowercase().as_str() {
+        "file" => {
+            let path = match rest.strip_prefix("//") {
+                Some(path) if path.starts_with('/') => path,
+                Some(path) if path.starts_with("localhost/") => &path["localhost".len()..],
+                Some(_) => return Err("names a host; write file:///absolute/path or file:relative/path".into()),
+                None => rest,
+            };
+            Ok(OsString::from_vec(percent_encoding::percent_decode_str(path).collect()).into())
+        }
+        "classpath" | "classpath*" => {
+            Err("uses classpath:, and jwksd has no class path; take the file out of the archive and give its path"
+                .into())
+        }
+        _ if !scheme.is_empty() && rest.starts_with("//") => Err("must be a path or a file: URL".into()),
+        _ => Ok(text.into()),
+    }
+}
+
+/// An http(s) URL exactly as it was written, since issuers are compared byte for byte.
+#[derive(Clone, Debug, PartialEq)]
+pub struct WebUrl {
+    pub text: String,
+    pub parsed: Url,
+}
+
+impl WebUrl {
+    /// Plain HTTP to another machine.
+    pub fn is_exposed(&self) -> bool {
+        self.parsed.scheme() == "http" && !is_loopback(&self.parsed)
+    }
+}
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    }
+}
+
+pub fn url(text: &str) -> Parsed<WebUrl> {
+    let plain = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\<>{}#".contains(&byte));
+    let has_scheme = ["http://", "https://"].iter().any(|s| text.strip_prefix(s).is_some_and(|r| !r.starts_with('/')));
+    match Url::parse(text) {
+        Ok(parsed) if plain && has_scheme && parsed.username().is_empty() && parsed.password().is_none() => {
+            Ok(WebUrl { text: text.to_owned(), parsed })
+        }
+        _ => Err("must be a URL like https://id.example, in ASCII and with no space, user or fragment".into()),
+    }
+}
+
+/// A URL that paths can be added to.
+pub fn base_url(text: &str) -> Parsed<WebUrl> {
+    let url = url(text)?;
+    if url.parsed.query().is_some() { Err("may not have a query (OIDC Discovery section 3)".into()) } else { Ok(url) }
+}
+
+pub fn route(text: &str) -> Parsed<String> {
+    let plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/-._~:@+,=".contains(&byte));
+    let has_dots = text.split('/').any(|part| part == "." || part == "..");
+    if text.starts_with('/') && plain && !has_dots && !text.trim_matches('/').is_empty() {
+        return Ok(text.to_owned());
+    }
+    Err("must be a path like /keys, of letters, digits and -._~".into())
+}
+
+pub fn listen(text: &str) -> Parsed<SocketAddr> {
+    let local = || Some(SocketAddr::new(Ipv4Addr::LOCALHOST.into(), text.strip_prefix("localhost:")?.parse().ok()?));
+    text.parse()
+        .ok()
+        .or_else(local)
+        .ok_or_else(|| "must be an address and port like 127.0.0.1:8080 or [::]:8080".into())
+}
+
+pub fn host(text: &str) -> Parsed<String> {
+    match text.parse() {
+        Ok(IpAddr::V6(address)) => Ok(format!("[{address}]")),
+        _ => Host::parse(text)
+            .map(|host| host.to_string())
+            .map_err(|_| "must be a host name, with no scheme or port".into()),
+    }
+}
+
+/// Kubernetes sets `IAM_PORT=tcp://…` for a Service called "iam"; that is no setting of ours.
+pub fn port(text: &str) -> Parsed<Option<u16>> {
+    if text.starts_with("tcp://") {
+        return Ok(None);
+    }
+    text.parse().map(Some).map_err(|_| "must be a port number up to 65535".into())
+}
+
+pub fn span(text: &str) -> Parsed<Span> {
+    text.parse().map_err(|error: SpanError| error.to_string())
+}
+
+pub fn positive_span(text: &str) -> Parsed<Span> {
+    span(text).and_then(|span| if span > Span::ZERO { Ok(span) } else { Err("must be at least 1s".into()) })
+}
+
+pub fn flag(text: &str) -> Parsed<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err("must be true or false".into()),
+    }
+}
+
+pub fn algorithm<A: Named>(text: &str) -> Parsed<A> {
+    A::loosely(text).ok_or_else(|| match refused_by_name(text) {
+        Some(reason) => format!("cannot be used: {reason}"),
+        None => format!("must be one of {}", A::names()),
+    })
+}
+
+pub fn thumbprints(text: &str) -> Parsed<Vec<String>> {
+    let entries = text.split(|c: char| c == ',' || c.is_whitespace()).filter(|entry| !entry.is_empty());
+    let checked = entries.enumerate().map(|(index, entry)| match b64::decode(entry) {
+        Some(digest) if digest.len() == 32 => Ok(entry.to_owned()),
+        _ => Err(format!("entry {} is not a thumbprint as `jwksd keys revoke` prints it (43 characters)", index + 1)),
+    });
+    checked.collect()
+}
+
+pub fn log_filter(text: &str) -> Parsed<Targets> {
+    // `Targets` takes any word for a target, which would turn a mistyped level into silence.
+    let text = text.replace(' ', "").to_ascii_lowercase().replace("warning", "warn");
+    let sound = text.split(',').all(|part| part.contains('=') || part.parse::<LevelFilter>().is_ok());
+    let filter = text.parse().ok().filter(|_| sound);
+    filter.ok_or_else(|| "must be error, warn, info or debug, or a list like warn,jwksd::audit=info".into())
+}
+
+pub fn log_format(text: &str) -> Parsed<Format> {
+    match text.to_ascii_lowercase().as_str() {
+        "text" => Ok(Format::Text),
+        "json" => Ok(Format::Json),
+        _ => Err("must be text or json".into()),
+    }
+}

@@ -1,0 +1,138 @@
+//! The raw variables: gathered from the environment and an env file, trimmed, and handed out by name.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::Path;
+
+use zeroize::Zeroizing;
+
+use super::{dotenv, values};
+use crate::base::finding::Findings;
+use crate::base::{files, text};
+
+pub type Secret = Zeroizing<String>;
+
+/// One variable, so that an error can name it.
+pub struct Variable {
+    pub name: String,
+    pub value: Option<Secret>,
+}
+
+macro_rules! variables {
+    ($($field:ident)+) => {
+        /// Every variable, less its `IAM_`.
+        pub struct Variables { $(pub $field: Variable),+ }
+
+        impl Variables {
+            fn from_pairs(pairs: BTreeMap<String, Secret>) -> Result<Self, envy::Error> {
+                #[derive(serde::Deserialize)]
+                struct Raw { $($field: Option<Secret>),+ }
+
+                let pairs = pairs.iter().map(|(name, value)| (name.clone(), value.to_string()));
+                let raw: Raw = envy::prefixed("IAM_").from_iter(pairs)?;
+                Ok(Self { $($field: Variable { name: full_name(stringify!($field)), value: raw.$field }),+ })
+            }
+        }
+
+        pub fn names() -> Vec<String> {
+            [$(stringify!($field)),+].map(full_name).into()
+        }
+    };
+}
+
+variables! {
+    key_store_location jwk_default_key_id jwk_default_jws_algorithm
+    jwk_default_jwe_encrypt_key_id jwk_default_jwe_decrypt_key_id
+    jwt_default_jwe_algorithm jwk_default_jwe_algorithm jwe_encryption_method allow_weak_rsa revoked_keys
+    issuer base_url host port listen admin_listen tls_cert_location tls_key_location
+    jwks_path jwks_signing_path jwks_uri jwks_cache_control jwk_cache_lifetime discovery_extra
+    api_token api_token_file
+    default_access_token_validity_seconds max_token_lifetime clock_skew key_publish_lead key_rotation_period
+    reload_poll log log_format
+}
+
+fn full_name(field: &str) -> String {
+    format!("IAM_{}", field.to_ascii_uppercase())
+}
+
+impl Variables {
+    /// Real variables win over the file's. An empty value is an unset one.
+    pub fn gather(
+        environment: impl IntoIterator<Item = (OsString, OsString)>,
+        env_file: Option<&Path>,
+        findings: &mut Findings,
+    ) -> Option<Self> {
+        let known = names();
+        let mut pairs = BTreeMap::new();
+        for (name, value) in environment {
+            let Some(name) = name.to_str() else { continue };
+            match value.to_str().map(str::trim) {
+                Some("") => {}
+                Some(value) if known.iter().any(|known| known == name) && is_quoted(value) => findings.refuse(format!(
+                    "{name} has quotes around its value; remove the quotes (docker run --env-file keeps them)"
+                )),
+                Some(value) => drop(pairs.insert(name.to_owned(), Zeroizing::new(value.to_owned()))),
+                None if known.iter().any(|known| known == name) => findings.refuse(format!("{name} is not UTF-8")),
+                None => {}
+            }
+        }
+        if let Some(path) = env_file {
+            let from_file = read_env_file(path, &pairs, findings);
+            let real: Vec<String> = pairs.keys().map(|name| stem(name).to_owned()).collect();
+            pairs.extend(from_file.into_iter().filter(|(name, _)| !real.iter().any(|real| real == stem(name))));
+        }
+        for name in pairs.keys().filter(|name| name.to_ascii_uppercase().starts_with("IAM") && !known.contains(name)) {
+            if let Some(meant) = text::near_miss(&name.to_ascii_uppercase(), known.iter().map(String::as_str)) {
+                findings.warn(format!("{} is not read; did you mean {meant}?", name.escape_debug()));
+            }
+        }
+        pairs.retain(|name, _| known.contains(name));
+        Self::from_pairs(pairs).map_err(|_| findings.refuse("the environment cannot be read")).ok()
+    }
+}
+
+/// A secret and its `_FILE` form are one setting.
+fn stem(name: &str) -> &str {
+    name.strip_suffix("_FILE").unwrap_or(name)
+}
+
+fn is_quoted(value: &str) -> bool {
+    [['"', '"'], ['\'', '\''], ['“', '”']]
+        .iter()
+        .any(|[open, close]| value.strip_prefix(*open).is_some_and(|rest| rest.ends_with(*close)))
+}
+
+fn read_env_file(path: &Path, real: &BTreeMap<String, Secret>, findings: &mut Findings) -> BTreeMap<String, Secret> {
+    let parsed = read_text(path).and_then(|text| dotenv::parse(&text, real));
+    parsed.map_err(|reason| findings.refuse(format!("--env-file {} {reason}", path.display()))).unwrap_or_default()
+}
+
+fn read_text(path: &Path) -> Result<Secret, String> {
+    text::decode(&files::read(path).map_err(|error| error.to_string())?).map_err(|error| error.to_string())
+}
+
+impl Variable {
+    /// `parse` gives its reason as a predicate, and never quotes the value: it may be a misplaced secret.
+    pub fn parse<T>(&self, findings: &mut Findings, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
+        parse(self.value.as_ref()?).map_err(|reason| findings.refuse(format!("{} {reason}", self.name))).ok()
+    }
+
+    pub fn text(&self) -> Option<String> {
+        self.value.as_deref().cloned()
+    }
+
+    /// This secret, or the content of the file that its `_FILE` form names.
+    pub fn secret(&self, file: &Variable, findings: &mut Findings) -> Option<Secret> {
+        if self.value.is_some() && file.value.is_some() {
+            findings.refuse(format!("{} and {} are both set; keep one", self.name, file.name));
+        }
+        let from_file = file.parse(findings, |location| {
+            let content = read_text(&values::location(location)?).map_err(|why| format!("names a file that {why}"))?;
+            match content.trim() {
+                "" => Err("names a file that is empty".into()),
+                secret => Ok(Zeroizing::new(secret.to_owned())),
+            }
+        });
+        self.value.clone().or(from_file)
+    }
+}
