@@ -1,5 +1,6 @@
 mod base;
 mod jose;
+mod keystore;
 mod settings;
 
 fn main() {}

@@ -1,0 +1,103 @@
+//! Replacing a file so that a kill, a crash or a full disk leaves the old content or the new, whole.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use crate::base::files::folder_of;
+
+/// The right to edit one keystore, held until it is dropped.
+pub struct Lock {
+    /// With symbolic links followed, so that they stay links.
+    pub path: PathBuf,
+    _folder: File,
+}
+
+impl Lock {
+    /// Waits for other edits. The lock is on the folder: the file itself is replaced, or does not exist yet, and a lock
+    /// file would be left behind with the wrong owner. `create` makes the folder if it is missing.
+    pub fn take(path: &Path, create: bool) -> io::Result<Self> {
+        let mut path = path.to_owned();
+        for _ in 0..40 {
+            let Ok(target) = path.read_link() else { break };
+            path = folder_of(&path).join(target);
+        }
+        if create {
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(folder_of(&path))?;
+        }
+        let folder = File::open(folder_of(&path))?;
+        folder.lock()?;
+        Ok(Self { path, _folder: folder })
+    }
+
+    /// Keeps the owner, mode and extended attributes of an existing file. A new one gets mode 0600.
+    pub fn replace(&self, content: &[u8]) -> io::Result<()> {
+        let name = self.path.file_name().unwrap_or_default().to_string_lossy();
+        let staged = self.path.with_file_name(format!(".{name}.jwksd-new"));
+        // What a killed edit left.
+        let _ = fs::remove_file(&staged);
+        let written = stage(&staged, content).and_then(|file| {
+            inherit(&self.path, &file)?;
+            file.sync_all()?;
+            fs::rename(&staged, &self.path)
+        });
+        if written.is_err() {
+            let _ = fs::remove_file(&staged);
+        }
+        written?;
+        File::open(folder_of(&self.path))?.sync_all()
+    }
+}
+
+fn stage(path: &Path, content: &[u8]) -> io::Result<File> {
+    #[cfg(target_os = "linux")]
+    if let Some(file) = stage_unnamed(path, content) {
+        return Ok(file);
+    }
+    let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+    file.write_all(content)?;
+    Ok(file)
+}
+
+/// Writes a file that has no name until it is complete, so a kill in the slow part leaves nothing behind.
+#[cfg(target_os = "linux")]
+fn stage_unnamed(path: &Path, content: &[u8]) -> Option<File> {
+    use std::os::fd::AsRawFd;
+
+    use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+
+    let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+    let mut file = File::from(rustix::fs::open(folder_of(path), flags, Mode::RUSR | Mode::WUSR).ok()?);
+    file.write_all(content).and_then(|()| file.sync_all()).ok()?;
+    rustix::fs::linkat(CWD, format!("/proc/self/fd/{}", file.as_raw_fd()), CWD, path, AtFlags::SYMLINK_FOLLOW).ok()?;
+    Some(file)
+}
+
+fn inherit(old: &Path, new: &File) -> io::Result<()> {
+    let was = match old.metadata() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            return new.set_permissions(Permissions::from_mode(0o600));
+        }
+        other => other?,
+    };
+    let is = new.metadata()?;
+    if (was.uid(), was.gid()) != (is.uid(), is.gid()) {
+        std::os::unix::fs::fchown(new, Some(was.uid()), Some(was.gid())).map_err(|error| {
+            let owner = format!("{}:{}", was.uid(), was.gid());
+            io::Error::new(
+                error.kind(),
+                format!("its owner, {owner}, cannot be kept; run this as that user or as root"),
+            )
+        })?;
+    }
+    // An access control list or a security label may be what lets the service read the file.
+    let (mut names, mut value) = (vec![0u8; 1 << 16], vec![0u8; 1 << 16]);
+    let length = rustix::fs::listxattr(old, &mut names[..]).unwrap_or(0);
+    for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
+        if let Ok(length) = rustix::fs::getxattr(old, name, &mut value[..]) {
+            let _ = rustix::fs::fsetxattr(new, name, &value[..length], rustix::fs::XattrFlags::empty());
+        }
+    }
+    new.set_permissions(was.permissions())
+}

@@ -1,0 +1,39 @@
+//! Warnings about where and how the keystore lies on disk.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use crate::base::finding::Findings;
+
+pub fn inspect(path: &Path, findings: &mut Findings) {
+    let Ok(path) = path.canonicalize() else { return };
+    if path.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0) {
+        findings
+            .warn("everyone on this machine can read it; run chmod 600 on it (in Kubernetes, set defaultMode: 0440)");
+    }
+    if std::fs::read_to_string("/proc/self/mountinfo").is_ok_and(|mounts| is_mount_point(&mounts, &path)) {
+        findings.warn(
+            "it is itself a mount point (subPath, or a single-file bind mount), so edits may never arrive; mount its \
+             directory instead",
+        );
+    }
+}
+
+/// The fifth field of proc_pid_mountinfo(5), which writes four characters in octal.
+fn is_mount_point(mounts: &str, path: &Path) -> bool {
+    let escapes = [("\\", "\\134"), (" ", "\\040"), ("\t", "\\011"), ("\n", "\\012")];
+    let escaped = escapes.iter().fold(path.to_string_lossy().into_owned(), |path, (from, to)| path.replace(from, to));
+    mounts.lines().any(|line| line.split(' ').nth(4) == Some(&escaped))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mounted_file_is_told_from_a_file_in_a_mounted_directory() {
+        let mounts = "1 0 8:1 / /keys rw - ext4 /dev/a rw\n2 1 8:1 /k /etc/my\\040keys.jwks ro - ext4 /dev/a rw\n";
+        assert!(is_mount_point(mounts, Path::new("/etc/my keys.jwks")));
+        assert!(!is_mount_point(mounts, Path::new("/keys/keystore.jwks")));
+    }
+}

@@ -1,0 +1,71 @@
+//! One proved key, with what its file says about it.
+
+use std::fmt;
+
+use crate::base::text::Quoted;
+use crate::base::time::Time;
+use crate::jose::alg::{KeyAlg, Kind, Use};
+use crate::jose::private::Material;
+
+#[derive(Debug)]
+pub struct Key {
+    /// Its place in the file, from 0.
+    pub index: usize,
+    pub kid: String,
+    /// False if `kid` is only the thumbprint, standing in.
+    pub kid_given: bool,
+    pub thumbprint: String,
+    pub material: Material,
+    /// What `use`, `key_ops`, `alg` or the curve say that it is for.
+    pub says: Option<Use>,
+    pub alg: Option<KeyAlg>,
+    pub ops: Option<Ops>,
+    /// `x5c` in DER; the first certificate is this key's.
+    pub chain: Vec<Vec<u8>>,
+    pub series: String,
+    pub schedule: Schedule,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Schedule {
+    /// `None` is the beginning of time, and sorts so.
+    pub active_from: Option<Time>,
+    pub retire_at: Option<Time>,
+    pub added: Option<Time>,
+}
+
+/// `key_ops`, with wrapping and deriving counted as encrypting and decrypting.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ops {
+    pub sign: bool,
+    pub verify: bool,
+    pub encrypt: bool,
+    pub decrypt: bool,
+}
+
+impl Key {
+    pub fn kind(&self) -> Kind {
+        self.material.kind()
+    }
+
+    /// Whether we hold its private or secret part.
+    pub fn is_ours(&self) -> bool {
+        !matches!(self.material, Material::Public(_))
+    }
+
+    /// An absent `key_ops` excludes nothing.
+    pub fn permits(&self, operation: impl FnOnce(Ops) -> bool) -> bool {
+        self.ops.is_none_or(operation)
+    }
+
+    pub(super) fn same_as(&self, other: &Self) -> bool {
+        let facts = |key: &Self| (key.is_ours(), key.says, key.alg, key.ops, key.schedule);
+        facts(self) == facts(other) && (&self.series, &self.chain) == (&other.series, &other.chain)
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "key {} (kid {})", self.index + 1, Quoted(&self.kid))
+    }
+}
