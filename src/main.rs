@@ -1,6 +1,8 @@
 mod base;
 mod jose;
 mod keystore;
+mod rotation;
 mod settings;
+mod snapshot;
 
 fn main() {}

@@ -1,0 +1,3 @@
+//! The schedule of a series, and every edit of it, as pure functions of its keys, the settings and the time.
+
+pub mod schedule;

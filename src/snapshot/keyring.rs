@@ -1,0 +1,227 @@
+//! The keystore as the settings see it: each key's role and algorithms, and the default series. Time plays no part.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::publish;
+use crate::base::time::Time;
+use crate::jose::alg::{Enc, KeyAlg, Named, SigAlg, Use, WrapAlg};
+use crate::jose::jws;
+use crate::keystore::{Key, Keystore};
+use crate::rotation::schedule::{self, State};
+use crate::settings::KeyChoice;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Job {
+    Sign,
+    Encrypt,
+    Decrypt,
+}
+
+/// A key with its role.
+pub struct Member {
+    pub key: Arc<Key>,
+    pub purpose: Use,
+    /// The one algorithm that it signs and verifies with.
+    pub sig_alg: Option<SigAlg>,
+    /// How tokens are encrypted to it. A signing key has this only as a default signer that a JWE variable names.
+    pub wrap_alg: Option<WrapAlg>,
+    weak_allowed: bool,
+    /// Its published JWK, if it is ever published.
+    pub(super) jwk: Option<String>,
+    /// The JWS header for the default `typ`, encoded.
+    pub header_segment: String,
+}
+
+impl Member {
+    fn new(key: &Arc<Key>, choice: &KeyChoice, named_for_jwe: bool, default_signer: bool) -> Self {
+        let kind = key.kind();
+        let drafted = key.says.is_none() && named_for_jwe && kind.implied_wrap().is_some();
+        let doubles = drafted && default_signer && !kind.is_symmetric();
+        let purpose = key.says.unwrap_or(if drafted && !doubles { Use::Enc } else { Use::Sig });
+        let sig_alg = match key.alg {
+            Some(KeyAlg::Sig(alg)) => Some(alg),
+            _ if purpose == Use::Enc => None,
+            _ => {
+                let is_rsa = SigAlg::Rs256.fits(kind);
+                choice.sig_alg.filter(|alg| is_rsa && alg.fits(kind)).or(kind.implied_sig())
+            }
+        };
+        let wrap_alg = match key.alg {
+            Some(KeyAlg::Wrap(alg)) => Some(alg),
+            Some(KeyAlg::Direct(_)) => Some(WrapAlg::Dir),
+            _ if purpose == Use::Sig && !doubles => None,
+            _ => Some(choice.wrap_alg).filter(|alg| alg.fits(kind)).or(kind.implied_wrap()),
+        };
+        let header_segment =
+            sig_alg.map(|alg| jws::header_segment(alg, &key.kid, jws::DEFAULT_TYP)).unwrap_or_default();
+        let weak_allowed = choice.allow_weak_rsa;
+        let mut member = Self { key: key.clone(), purpose, sig_alg, wrap_alg, weak_allowed, jwk: None, header_segment };
+        if purpose == Use::Sig || member.holds(Job::Decrypt) {
+            member.jwk = member.alg_name().and_then(|alg| publish::jwk(key, purpose, alg));
+        }
+        member
+    }
+
+    /// Whether the job is this key's, be it too weak for it or not.
+    pub fn holds(&self, job: Job) -> bool {
+        let key = &self.key;
+        match job {
+            Job::Sign => self.sig_alg.is_some() && key.is_ours() && key.permits(|ops| ops.sign),
+            Job::Encrypt => self.wrap_alg.is_some(),
+            Job::Decrypt => self.wrap_alg.is_some() && key.is_ours() && key.permits(|ops| ops.decrypt),
+        }
+    }
+
+    /// Whether it does the job while its schedule has it in force.
+    pub fn can(&self, job: Job) -> bool {
+        let kind = self.key.kind();
+        let strong = match job {
+            Job::Sign => (self.weak_allowed || !kind.is_weak()) && self.sig_alg.is_some_and(|alg| alg.fits(kind)),
+            Job::Encrypt | Job::Decrypt => !kind.is_weak(),
+        };
+        strong && self.holds(job)
+    }
+
+    /// The job that its private part is for.
+    pub fn main_job(&self) -> Job {
+        if self.purpose == Use::Sig { Job::Sign } else { Job::Decrypt }
+    }
+
+    pub fn alg_name(&self) -> Option<&'static str> {
+        self.key.alg.map(KeyAlg::name).or(self.sig_alg.map(SigAlg::name)).or(self.wrap_alg.map(WrapAlg::name))
+    }
+
+    /// Whether tokens with this content method can be encrypted to it.
+    pub fn takes(&self, enc: Enc) -> bool {
+        match self.key.alg {
+            Some(KeyAlg::Direct(only)) => enc == only,
+            _ => self.wrap_alg != Some(WrapAlg::Dir) || enc.fits(self.key.kind()),
+        }
+    }
+}
+
+pub struct Keyring {
+    /// In file order.
+    pub members: Vec<Arc<Member>>,
+    series: HashMap<String, Vec<Arc<Member>>>,
+    by_kid: HashMap<String, Arc<Member>>,
+    by_alg: HashMap<SigAlg, Vec<Arc<Member>>>,
+    /// The default series. One that a variable names need not exist.
+    pub signer: Option<String>,
+    pub encrypter: Option<String>,
+    pub decrypter: Option<String>,
+}
+
+impl Keyring {
+    pub fn new(keystore: &Keystore, choice: &KeyChoice) -> Self {
+        let keys = &keystore.keys;
+        let find = |name: &str| {
+            let called = keys.iter().find(|key| key.series == name).or_else(|| keys.iter().find(|key| key.kid == name));
+            called.map(|key| key.series.clone())
+        };
+        let resolve = |name: &Option<String>| name.as_ref().map(|name| find(name).unwrap_or_else(|| name.clone()));
+        let jwe_series = [resolve(&choice.encrypter), resolve(&choice.decrypter)];
+        let named_for_jwe = |key: &Key| jwe_series.iter().flatten().any(|series| *series == key.series);
+        let first_signer = || {
+            let signs = |key: &Key| key.is_ours() && key.says != Some(Use::Enc) && key.permits(|ops| ops.sign);
+            let first = keys.iter().find(|key| signs(key) && !key.kind().is_symmetric() && !named_for_jwe(key));
+            first.map(|key| key.series.clone())
+        };
+        let signer = resolve(&choice.signer).or_else(|| find(KeyChoice::DEFAULT_SIGNER)).or_else(first_signer);
+        let member =
+            |key: &Arc<Key>| Member::new(key, choice, named_for_jwe(key), signer.as_ref() == Some(&key.series));
+        let members: Vec<Arc<Member>> = keys.iter().map(member).map(Arc::new).collect();
+
+        let mut series: HashMap<String, Vec<Arc<Member>>> = HashMap::new();
+        let mut by_alg: HashMap<SigAlg, Vec<Arc<Member>>> = HashMap::new();
+        for member in &members {
+            series.entry(member.key.series.clone()).or_default().push(member.clone());
+            if let Some(alg) = member.sig_alg.filter(|_| !member.key.kind().is_symmetric()) {
+                by_alg.entry(alg).or_default().push(member.clone());
+            }
+        }
+        let by_kid = members.iter().map(|member| (member.key.kid.clone(), member.clone())).collect();
+        let mut keyring = Self { members, series, by_kid, by_alg, signer, encrypter: None, decrypter: None };
+        let only = match keyring.encryption_series()[..] {
+            [only] => Some(only.to_owned()),
+            _ => None,
+        };
+        [keyring.encrypter, keyring.decrypter] = jwe_series.map(|named| named.or_else(|| only.clone()));
+        keyring
+    }
+
+    /// The series of our own asymmetric encryption keys.
+    pub fn encryption_series(&self) -> Vec<&str> {
+        let ours = self.members.iter().filter(|member| member.purpose == Use::Enc && member.jwk.is_some());
+        let mut names: Vec<&str> = ours.map(|member| member.key.series.as_str()).collect();
+        names.sort_unstable();
+        names.dedup();
+        names
+    }
+
+    /// The series so called, or else the one that the key so called belongs to.
+    pub fn series_called(&self, name: &str) -> Option<&str> {
+        let called = self.series.get_key_value(name).map(|(name, _)| name.as_str());
+        called.or_else(|| Some(&self.by_kid.get(name)?.key.series))
+    }
+
+    pub fn generations(&self, series: &str) -> &[Arc<Member>] {
+        self.series.get(series).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn member(&self, kid: &str) -> Option<&Arc<Member>> {
+        self.by_kid.get(kid)
+    }
+
+    /// The asymmetric keys with this algorithm.
+    pub fn signing_with(&self, alg: SigAlg) -> &[Arc<Member>] {
+        self.by_alg.get(&alg).map_or(&[], Vec::as_slice)
+    }
+
+    /// The key so called, or every key for a token that names none.
+    pub fn with_kid(&self, kid: Option<&str>) -> &[Arc<Member>] {
+        kid.map_or(&self.members, |kid| self.member(kid).map_or(&[], std::slice::from_ref))
+    }
+
+    pub fn current(&self, series: &str, job: Job, now: Time) -> Option<&Arc<Member>> {
+        let usable = self.generations(series).iter().filter(|member| member.can(job));
+        schedule::current(usable.map(|member| (member, member.key.schedule)), now)
+    }
+
+    pub fn default_signer(&self, now: Time) -> Option<&Arc<Member>> {
+        self.current(self.signer.as_ref()?, Job::Sign, now)
+    }
+
+    pub fn state(&self, member: &Arc<Member>, now: Time) -> State {
+        let (key, job) = (&member.key, member.main_job());
+        match key.schedule {
+            schedule if schedule.is_retired(now) => State::Retired,
+            _ if !member.can(job) => State::Public,
+            schedule if !schedule.has_begun(now) => State::Staged,
+            _ if self.current(&key.series, job, now).is_some_and(|current| Arc::ptr_eq(current, member)) => {
+                State::Active
+            }
+            _ => State::Retiring,
+        }
+    }
+
+    /// What the key sets hold: the default signer, then the rest in file order.
+    pub fn published(&self, now: Time) -> Vec<&Arc<Member>> {
+        let shown = |member: &&Arc<Member>| match member.purpose {
+            _ if member.jwk.is_none() => false,
+            Use::Sig => !member.key.schedule.is_retired(now),
+            // Nobody should encrypt to a key that is on its way out.
+            Use::Enc => !matches!(self.state(member, now), State::Retiring | State::Retired),
+        };
+        let mut published: Vec<_> = self.members.iter().filter(shown).collect();
+        let signer = self.default_signer(now);
+        published.sort_by_key(|member| !signer.is_some_and(|signer| Arc::ptr_eq(signer, member)));
+        published
+    }
+
+    /// Every scheduled moment, in no order.
+    pub fn moments(&self) -> impl Iterator<Item = Time> {
+        self.members.iter().flat_map(|member| member.key.schedule.moments())
+    }
+}
