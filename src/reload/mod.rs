@@ -1,0 +1,87 @@
+//! The state in service, and how it follows the files and the clock.
+
+mod reloader;
+mod tls;
+mod watch;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use arc_swap::{ArcSwap, Guard};
+
+pub use self::reloader::{Reloader, log_findings};
+pub use self::tls::Identity;
+use crate::base::clock;
+use crate::base::finding::Findings;
+use crate::base::time::Time;
+use crate::settings::Settings;
+use crate::snapshot::{Keyring, Snapshot, review};
+
+/// The last good content of each file.
+#[derive(Clone)]
+pub struct Loaded {
+    pub keyring: Arc<Keyring>,
+    pub tls: Option<Arc<Identity>>,
+}
+
+impl Loaded {
+    /// What is wrong at `now`, beyond what reading the files found.
+    pub fn review(&self, settings: &Settings, now: Time) -> Findings {
+        let mut findings = review::at(&self.keyring, settings, now);
+        findings.extend(self.tls.iter().flat_map(|identity| identity.review(now)));
+        findings
+    }
+}
+
+/// Everything that a request needs, swapped whole.
+pub struct State {
+    pub loaded: Loaded,
+    pub snapshot: Snapshot,
+}
+
+impl State {
+    fn new(loaded: Loaded, settings: &Settings, now: Time) -> Self {
+        Self { snapshot: Snapshot::new(&loaded.keyring, settings, now), loaded }
+    }
+}
+
+pub struct Live {
+    pub settings: Settings,
+    state: ArcSwap<State>,
+    /// Held while a state is rendered and stored, so that an older one never replaces a newer. Reading and proving
+    /// keys, which can be slow, happen before it is taken.
+    swapping: Mutex<()>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Live {
+    fn new(settings: Settings, loaded: Loaded, now: Time) -> Self {
+        Self { state: ArcSwap::from_pointee(State::new(loaded, &settings, now)), settings, swapping: Mutex::new(()) }
+    }
+
+    /// The state for this very second. Asking the clock on each request, and not trusting a timer, keeps the schedule
+    /// exact through a clock step, a suspend or a stalled reload.
+    pub fn current(&self) -> (Guard<Arc<State>>, Time) {
+        self.current_by(clock::now)
+    }
+
+    fn current_by(&self, clock: impl Fn() -> Time) -> (Guard<Arc<State>>, Time) {
+        let (state, now) = (self.state.load(), clock());
+        if state.snapshot.holds.contains(&now) {
+            return (state, now);
+        }
+        let _swapping = lock(&self.swapping);
+        let (state, now) = (self.state.load(), clock());
+        if !state.snapshot.holds.contains(&now) {
+            self.state.store(Arc::new(State::new(state.loaded.clone(), &self.settings, now)));
+        }
+        (self.state.load(), now)
+    }
+
+    fn replace(&self, loaded: Loaded) {
+        let _swapping = lock(&self.swapping);
+        self.state.store(Arc::new(State::new(loaded, &self.settings, clock::now())));
+    }
+}

@@ -1,0 +1,191 @@
+//! Reads the files at the start, and again whenever their content changes.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::time::{Duration, Instant};
+
+use super::watch::Watch;
+use super::{Identity, Live, Loaded};
+use crate::base::files::Sources;
+use crate::base::finding::{Findings, Severity};
+use crate::base::time::Time;
+use crate::base::{clock, log};
+use crate::rotation::schedule::State as KeyState;
+use crate::settings::Settings;
+use crate::snapshot::{Keyring, review};
+
+/// Lets a burst of events from one save end before the file is read.
+const SETTLE: Duration = Duration::from_millis(15);
+/// How often scheduled changes and warnings are looked for, to be logged.
+const TICK: Duration = Duration::from_secs(1);
+
+/// A file, or files that load together.
+struct Part {
+    name: &'static str,
+    sources: Sources,
+    /// Of the content that is in service.
+    warnings: Findings,
+}
+
+impl Part {
+    fn new(name: &'static str) -> Self {
+        Self { name, sources: Sources::default(), warnings: Findings::default() }
+    }
+
+    fn load<T>(
+        &mut self,
+        read: impl FnOnce(&mut Sources) -> Result<(T, Findings), Findings>,
+    ) -> Result<Arc<T>, Findings> {
+        self.sources = Sources::default();
+        // A bug that one file sets off must not end all later reloads.
+        let outcome = catch_unwind(AssertUnwindSafe(|| read(&mut self.sources)));
+        let (value, warnings) =
+            outcome.map_err(|_| Findings::refusal(format!("reading the {} hit a bug", self.name)))??;
+        self.warnings = warnings;
+        Ok(Arc::new(value))
+    }
+
+    /// `None` if nothing changed, or if the new content is refused.
+    fn reload<T>(&mut self, read: impl FnOnce(&mut Sources) -> Result<(T, Findings), Findings>) -> Option<Arc<T>> {
+        if !self.sources.have_changed() {
+            return None;
+        }
+        let outcome = self.load(read);
+        match &outcome {
+            Ok(_) => tracing::info!(file = self.name, "reloaded"),
+            Err(faults) => tracing::error!(
+                file = self.name,
+                "reload refused, and the last good content stays in service: {faults}"
+            ),
+        }
+        outcome.ok()
+    }
+}
+
+fn read_tls(settings: &Settings, sources: &mut Sources) -> Result<(Option<Arc<Identity>>, Findings), Findings> {
+    let identity = settings.site.tls.as_ref().map(|files| Identity::load(files, sources)).transpose()?;
+    Ok((identity.map(Arc::new), Findings::default()))
+}
+
+pub struct Reloader {
+    pub live: Arc<Live>,
+    keystore: Part,
+    tls: Part,
+    /// The warnings that the log already has.
+    logged: Findings,
+    /// The thumbprint and state of each key, as the log last had them.
+    keys: BTreeMap<String, (String, KeyState)>,
+}
+
+impl Reloader {
+    /// Reads every file. The findings may yet stop the start; an `Err` has all that refuses the files.
+    pub fn open(settings: Settings) -> Result<(Self, Findings), Findings> {
+        let (mut keystore, mut tls) = (Part::new("keystore"), Part::new("certificate"));
+        let keyring = keystore.load(|sources| Keyring::load(&settings, sources));
+        let identity = tls.load(|sources| read_tls(&settings, sources));
+        let loaded = match (keyring, identity) {
+            (Ok(keyring), Ok(identity)) => Loaded { keyring, tls: Arc::unwrap_or_clone(identity) },
+            (keyring, identity) => {
+                let mut faults = Findings::default();
+                faults.extend([keyring.err(), identity.err()].into_iter().flatten().flatten());
+                return Err(faults);
+            }
+        };
+        let now = clock::now();
+        let novelties = review::novelties(None, &loaded.keyring, &settings, now);
+        let live = Arc::new(Live::new(settings, loaded.clone(), now));
+        let mut reloader = Self { live, keystore, tls, logged: Findings::default(), keys: BTreeMap::new() };
+        reloader.logged = reloader.findings(&loaded, now);
+        let mut findings = reloader.logged.clone();
+        findings.extend(novelties);
+        Ok((reloader, findings))
+    }
+
+    fn findings(&self, loaded: &Loaded, now: Time) -> Findings {
+        let mut findings = self.keystore.warnings.clone();
+        findings.extend(loaded.review(&self.live.settings, now));
+        findings
+    }
+
+    /// Follows the files from a thread of its own. Sending to the result makes it look at once.
+    pub fn spawn(mut self) -> std::io::Result<SyncSender<()>> {
+        let (wake, woken) = sync_channel(1);
+        let mut watch = Watch::default();
+        watch.follow(self.files(), &wake);
+        self.report();
+        let waker = wake.clone();
+        std::thread::Builder::new().name("reload".into()).spawn(move || self.run(watch, &waker, &woken))?;
+        Ok(wake)
+    }
+
+    fn files(&self) -> impl Iterator<Item = &std::path::Path> {
+        [&self.keystore, &self.tls].into_iter().flat_map(|part| part.sources.paths())
+    }
+
+    fn run(mut self, mut watch: Watch, wake: &SyncSender<()>, woken: &Receiver<()>) {
+        let poll = self.live.settings.reload_poll.to_duration();
+        let mut next_poll = Instant::now();
+        loop {
+            let called = woken.recv_timeout(next_poll.saturating_duration_since(Instant::now()).min(TICK)).is_ok();
+            if called {
+                std::thread::sleep(SETTLE);
+                let _ = woken.try_recv();
+            }
+            if called || Instant::now() >= next_poll {
+                next_poll = Instant::now() + poll;
+                self.reload();
+                watch.follow(self.files(), wake);
+            }
+            self.report();
+        }
+    }
+
+    fn reload(&mut self) {
+        let settings = &self.live.settings;
+        let before = self.live.current().0.loaded.clone();
+        let keyring = self.keystore.reload(|sources| Keyring::load(settings, sources));
+        let tls = self.tls.reload(|sources| read_tls(settings, sources));
+        if let Some(keyring) = &keyring {
+            log_findings(&review::novelties(Some(&before.keyring), keyring, settings, clock::now()));
+        }
+        if keyring.is_some() || tls.is_some() {
+            self.live.replace(Loaded {
+                keyring: keyring.unwrap_or(before.keyring),
+                tls: tls.map_or(before.tls, Arc::unwrap_or_clone),
+            });
+        }
+    }
+
+    /// Logs what differs from the last time, so an unchanged service is silent.
+    fn report(&mut self) {
+        let (state, now) = self.live.current();
+        let keyring = &state.loaded.keyring;
+        let mut keys = BTreeMap::new();
+        for member in &keyring.members {
+            let (key, state) = (&member.key, keyring.state(member, now));
+            let entry = (key.thumbprint.clone(), state);
+            if self.keys.remove(&key.kid).as_ref() != Some(&entry) {
+                let (kid, series, alg) = (&key.kid, &key.series, member.alg_name());
+                tracing::info!(target: log::AUDIT, message = "key", kid, series, alg, state = state.name());
+            }
+            keys.insert(key.kid.clone(), entry);
+        }
+        for kid in std::mem::replace(&mut self.keys, keys).into_keys() {
+            tracing::info!(target: log::AUDIT, message = "key", kid, state = "removed");
+        }
+        let findings = self.findings(&state.loaded, now);
+        log_findings(&findings.new_since(&self.logged));
+        self.logged = findings;
+    }
+}
+
+pub fn log_findings(findings: &Findings) {
+    for finding in findings.iter() {
+        match finding.severity {
+            Severity::Warning | Severity::FailsCheck => tracing::warn!("{}", finding.text),
+            Severity::StopsStart | Severity::Refuses => tracing::error!("{}", finding.text),
+        }
+    }
+}

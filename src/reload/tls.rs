@@ -1,0 +1,72 @@
+//! The HTTPS certificate and its key, which are only ever taken as a matching pair.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
+
+use crate::base::files::Sources;
+use crate::base::finding::{Findings, Severity};
+use crate::base::text;
+use crate::base::time::{Span, Time};
+use crate::jose::der;
+use crate::settings::TlsFiles;
+
+const CERTIFICATE: &str = "IAM_TLS_CERT_LOCATION";
+const KEY: &str = "IAM_TLS_KEY_LOCATION";
+
+#[derive(Debug)]
+pub struct Identity {
+    pub pair: Arc<CertifiedKey>,
+    pub not_after: Time,
+}
+
+impl Identity {
+    pub fn load(files: &TlsFiles, sources: &mut Sources) -> Result<Self, Findings> {
+        let mut findings = Findings::default();
+        let chain = read(CERTIFICATE, &files.certificate, sources, &mut findings, |pem| {
+            let chain = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().unwrap_or_default();
+            let own = chain.first().and_then(|own| der::certificate(own));
+            own.map(|own| (chain, own.not_after)).ok_or("holds no whole PEM certificate")
+        });
+        let key = read(KEY, &files.key, sources, &mut findings, |pem| {
+            PrivateKeyDer::from_pem_slice(pem).map_err(|_| "holds no unencrypted PEM private key")
+        });
+        let Some(((chain, not_after), key)) = chain.zip(key) else { return Err(findings) };
+        match CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()) {
+            Ok(pair) => Ok(Self { pair: Arc::new(pair), not_after }),
+            Err(rustls::Error::InconsistentKeys(_)) => Err(Findings::refusal(format!(
+                "{KEY} is not the key of the first certificate in {CERTIFICATE}; replace the two together"
+            ))),
+            Err(_) => Err(Findings::refusal(format!(
+                "{CERTIFICATE} and {KEY} cannot serve TLS; use an X.509 v3 certificate with an ECDSA, Ed25519 or RSA \
+                 (2048 bits or more) key"
+            ))),
+        }
+    }
+
+    pub fn review(&self, now: Time) -> Findings {
+        let mut findings = Findings::default();
+        if self.not_after < now + Span::days(7) {
+            let verb = if self.not_after < now { "expired" } else { "expires" };
+            let text = format!("the certificate in {CERTIFICATE} {verb} at {}; renew it", self.not_after);
+            findings.add(Severity::Warning, text.clone(), text);
+        }
+        findings
+    }
+}
+
+fn read<T>(
+    variable: &str,
+    path: &Path,
+    sources: &mut Sources,
+    findings: &mut Findings,
+    parse: impl FnOnce(&[u8]) -> Result<T, &'static str>,
+) -> Option<T> {
+    let bytes = sources.read(path).map_err(|error| error.to_string());
+    let pem = bytes.and_then(|bytes| text::decode(&bytes).map_err(|_| "is not PEM text".to_owned()));
+    let parsed = pem.and_then(|pem| parse(pem.as_bytes()).map_err(str::to_owned));
+    parsed.map_err(|reason| findings.refuse(format!("{variable}: {} {reason}", path.display()))).ok()
+}

@@ -1,0 +1,91 @@
+//! Issuing a token: choose the keys, build the claims, sign, perhaps encrypt, and leave an audit line.
+
+mod choose;
+mod order;
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+pub use self::order::Order;
+use super::pool::is_quick;
+use super::{Context, Failure};
+use crate::base::log;
+use crate::base::time::Time;
+use crate::jose::alg::{Named, SigAlg};
+use crate::jose::json::Writer;
+use crate::jose::jws::{self, Unsigned};
+use crate::jose::{b64, jwe, random};
+use crate::snapshot::Member;
+
+pub struct Issued {
+    pub token: String,
+    pub signer: Arc<Member>,
+    pub alg: SigAlg,
+    pub expires_at: Time,
+}
+
+impl Issued {
+    pub fn to_json(&self) -> String {
+        let mut json = Writer::with_capacity(self.token.len() + 160);
+        json.text("token", &self.token).text("kid", &self.signer.key.kid).text("alg", self.alg.name());
+        json.number("expires_at", self.expires_at.epoch());
+        json.finish()
+    }
+}
+
+pub async fn issue(context: Context<'_>, mut order: Order<'_>) -> Result<Issued, Failure> {
+    if log::is_backed_up() {
+        return Err(Failure::Busy);
+    }
+    let Context { settings, now, pool, .. } = context;
+    let ttl = order.ttl.unwrap_or(settings.timing.token_lifetime);
+    if ttl > settings.timing.max_token_lifetime {
+        let limit = settings.timing.max_token_lifetime.as_seconds();
+        return Err(Failure::BadRequest(format!("\"ttl\" may be {limit} seconds at most (IAM_MAX_TOKEN_LIFETIME)")));
+    }
+    let (signer, alg) = choose::signer(context, &order)?;
+    let recipient = order.encrypt.as_ref().map(|wish| choose::recipient(context, wish)).transpose()?;
+    // A token that outlived its key would be rejected while it still looks good.
+    let expires_at = signer.key.schedule.retire_at.map_or(now + ttl, |retire_at| retire_at.min(now + ttl));
+
+    if order.claim("jti").is_none() {
+        order.claims.push(("jti".into(), format!("\"{}\"", b64::encode(random(16)?)).into()));
+    }
+    let mut payload = Writer::with_capacity(256);
+    payload.text("iss", &settings.site.issuer).number("iat", now.epoch()).number("exp", expires_at.epoch());
+    for (name, json) in &order.claims {
+        payload.raw(name, json);
+    }
+    let header: Cow<'_, str> = match &order.typ {
+        Some(typ) => jws::header_segment(alg, &signer.key.kid, typ).into(),
+        None => signer.header_segment.as_str().into(),
+    };
+    let unsigned = Unsigned::new(&header, &payload.finish());
+
+    let key = signer.key.clone();
+    let sign =
+        move || key.material.sign(alg, unsigned.signing_input()).map(|signature| unsigned.with_signature(&signature));
+    let mut token = pool.run(is_quick(signer.key.kind()), sign).await??;
+    if let Some((key, alg, enc)) = recipient {
+        let quick = is_quick(key.kind());
+        token = pool.run(quick, move || jwe::encrypt(&key.material, &key.kid, alg, enc, &token)).await??;
+    }
+
+    let [sub, aud, jti] = ["sub", "aud", "jti"].map(|name| order.claim(name).map(for_audit));
+    tracing::info!(
+        target: log::AUDIT,
+        message = "token issued",
+        client = "api",
+        kid = signer.key.kid,
+        sub = sub.as_deref(),
+        aud = aud.as_deref(),
+        jti = jti.as_deref(),
+        exp = expires_at.epoch(),
+    );
+    Ok(Issued { token, signer: signer.clone(), alg, expires_at })
+}
+
+/// A string's text, or any other value's JSON.
+fn for_audit(json: &str) -> Cow<'_, str> {
+    serde_json::from_str(json).map(Cow::Borrowed).or_else(|_| serde_json::from_str(json)).unwrap_or(json.into())
+}
