@@ -1,4 +1,8 @@
+//! jwksd: the issuer's side of JWT trust. `docs/architecture.md` is the map.
+
 mod base;
+mod cli;
+mod http;
 mod jose;
 mod keystore;
 mod reload;
@@ -7,4 +11,6 @@ mod settings;
 mod snapshot;
 mod tokens;
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    cli::run()
+}

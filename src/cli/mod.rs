@@ -1,0 +1,79 @@
+//! The commands: parse arguments, call inward, print.
+
+mod check;
+mod dev;
+mod export;
+mod output;
+mod serve;
+mod token;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use rustix::process::{Resource, Rlimit, setrlimit};
+
+use self::output::{Failed, Outcome};
+use crate::settings::Settings;
+
+/// Publishes a JWKS and OIDC discovery, signs and encrypts tokens, and rotates keys without breaking relying parties.
+///
+/// Settings come from IAM_* environment variables, above all IAM_KEY_STORE_LOCATION, IAM_ISSUER and IAM_API_TOKEN;
+/// docs/settings.md lists them. To try it out, run `jwksd dev`.
+#[derive(Parser)]
+#[command(version, max_term_width = 110)]
+struct Arguments {
+    /// Read settings from this dotenv file; real environment variables win
+    #[arg(long, global = true, value_name = "FILE")]
+    env_file: Option<PathBuf>,
+
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve the key sets, discovery and the token API (the default)
+    Serve,
+    /// Try it out: make a keystore and an API token if there are none, and serve on loopback
+    Dev,
+    /// Check the settings and files as `serve` would, and report every problem at once
+    Check,
+    /// Print the public key set
+    Export(export::Export),
+    /// Sign claims with the keystore, without a server, and print the token
+    Sign(token::Sign),
+}
+
+pub fn run() -> ExitCode {
+    let arguments = Arguments::parse();
+    forbid_core_dumps();
+    let outcome = dispatch(arguments);
+    crate::base::log::flush();
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Failed(findings)) => {
+            output::report(&findings, true);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn dispatch(Arguments { env_file, command }: Arguments) -> Outcome {
+    let (settings, warnings) = Settings::load(std::env::vars_os(), env_file.as_deref())?;
+    match command.unwrap_or(Command::Serve) {
+        Command::Serve => serve::run(settings, warnings, |_| Ok(())),
+        Command::Dev => dev::run(settings, warnings),
+        Command::Check => check::run(settings, warnings),
+        Command::Export(export) => export.run(&settings, warnings),
+        Command::Sign(sign) => sign.run(&settings, warnings),
+    }
+}
+
+/// A core dump would hold every private key.
+fn forbid_core_dumps() {
+    let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
+    // Linux ignores that limit when dumps are piped to a handler such as systemd-coredump.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
+}

@@ -1,0 +1,71 @@
+//! `jwksd serve`.
+
+use std::num::NonZero;
+use std::time::Duration;
+
+use tokio::runtime::Builder;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::output::{Failed, Outcome};
+use crate::base::finding::{Findings, Severity};
+use crate::base::log;
+use crate::http::App;
+use crate::http::server::Server;
+use crate::reload::{Reloader, log_findings};
+use crate::settings::Settings;
+
+/// How long a load balancer gets to notice SIGTERM before new connections are refused.
+const NOTICE: Duration = Duration::from_secs(1);
+
+/// Reads every file, as the start of a service does.
+pub fn open(settings: Settings, mut findings: Findings) -> Outcome<(Reloader, Findings)> {
+    match Reloader::open(settings) {
+        Ok((reloader, more)) => {
+            findings.extend(more);
+            Ok((reloader, findings))
+        }
+        Err(faults) => {
+            findings.extend(faults);
+            Err(Failed(findings))
+        }
+    }
+}
+
+pub fn run(settings: Settings, warnings: Findings, on_listening: impl FnOnce(&Server) -> Outcome) -> Outcome {
+    // On one core, handing tasks between threads is pure cost.
+    let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+    let runtime =
+        if cores == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() }.enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        // Before anything slow: as PID 1, a signal without a handler is dropped, and otherwise it kills.
+        let [terminate, interrupt, hangup] =
+            [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
+        let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
+
+        log::start(settings.log_filter.clone(), settings.log_format)?;
+        let (reloader, findings) = open(settings, warnings)?;
+        if findings.reach(Severity::StopsStart) {
+            return Err(Failed(findings));
+        }
+        log_findings(&findings);
+        let live = reloader.live.clone();
+        let reload = reloader.spawn()?;
+        let server = Server::start(App::start(live.clone())?)?;
+        let (issuer, version) = (&live.settings.site.issuer, env!("CARGO_PKG_VERSION"));
+        tracing::info!(address = %server.address, issuer, version, "listening");
+        on_listening(&server)?;
+
+        let notice = loop {
+            tokio::select! {
+                _ = hangup.recv() => drop(reload.try_send(())),
+                _ = terminate.recv() => break NOTICE,
+                _ = interrupt.recv() => break Duration::ZERO,
+            }
+        };
+        tracing::info!("stopping");
+        server.stop(notice).await;
+        Ok(())
+    });
+    runtime.shutdown_timeout(Duration::from_millis(100));
+    outcome
+}

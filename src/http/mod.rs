@@ -1,0 +1,64 @@
+//! Listeners, TLS, the router and its handlers.
+
+mod api;
+mod auth;
+mod body;
+mod connection;
+mod documents;
+mod error;
+mod router;
+pub mod server;
+mod stream;
+mod tls;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use axum::body::Body;
+use axum::response::Response;
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+
+use crate::base::time::Time;
+use crate::reload::{Live, State};
+use crate::tokens::Context;
+use crate::tokens::pool::Pool;
+
+/// What all handlers share. It lasts as long as the process, so requests borrow it and count no references.
+pub struct App {
+    live: Arc<Live>,
+    pool: Pool,
+    /// SHA-256 of `IAM_API_TOKEN`.
+    api_token: Option<[u8; 32]>,
+    stopping: AtomicBool,
+}
+
+impl App {
+    pub fn start(live: Arc<Live>) -> std::io::Result<&'static Self> {
+        let api_token = live.settings.api_token.as_ref().map(|token| crate::jose::sha256(token.as_bytes()));
+        Ok(Box::leak(Box::new(Self { live, pool: Pool::start()?, api_token, stopping: AtomicBool::new(false) })))
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::Relaxed)
+    }
+
+    /// The state in service, held for the length of a request.
+    fn state(&self) -> (Arc<State>, Time) {
+        let (state, now) = self.live.current();
+        (Arc::clone(&state), now)
+    }
+
+    fn context<'a>(&'a self, state: &'a State, now: Time) -> Context<'a> {
+        Context { settings: &self.live.settings, keyring: &state.loaded.keyring, pool: &self.pool, now }
+    }
+}
+
+fn response(content_type: &'static str, body: impl Into<Body>) -> Response {
+    let mut response = Response::new(body.into());
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
+fn json(body: String) -> Response {
+    response("application/json", body)
+}
