@@ -1,0 +1,140 @@
+//! A running server, and a client of it.
+
+use std::net::SocketAddr;
+use std::process::{Child, Command};
+use std::time::Duration;
+
+use reqwest::blocking::{Client, ClientBuilder, RequestBuilder};
+use reqwest::header::HeaderMap;
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use super::*;
+
+pub struct Server {
+    pub process: Child,
+    pub address: SocketAddr,
+    log: NamedTempFile,
+    http: Client,
+    _site: Site,
+}
+
+#[derive(Debug)]
+pub struct Answer {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub text: String,
+}
+
+impl Answer {
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.text).unwrap_or_else(|_| panic!("{self:?}"))
+    }
+
+    #[track_caller]
+    pub fn string(&self, member: &str) -> String {
+        self.json()[member].as_str().unwrap_or_else(|| panic!("{self:?}")).into()
+    }
+
+    pub fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+}
+
+pub fn client(roots: &[&str]) -> ClientBuilder {
+    let roots = roots.iter().map(|pem| reqwest::Certificate::from_pem(pem.as_bytes()).unwrap());
+    Client::builder()
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none())
+        .timeout(Duration::from_secs(30))
+        .tls_certs_only(roots)
+}
+
+pub fn send(request: RequestBuilder) -> Answer {
+    let response = request.send().unwrap();
+    Answer { status: response.status().as_u16(), headers: response.headers().clone(), text: response.text().unwrap() }
+}
+
+/// The address in the log line that has `message`.
+pub fn logged_address(log: &str, message: &str) -> Option<SocketAddr> {
+    let line = log.lines().find(|line| line.contains(message))?;
+    line.split('"').find_map(|part| part.parse().ok())
+}
+
+impl Server {
+    pub fn start(site: &Site, mut command: Command) -> Self {
+        let log = NamedTempFile::new().unwrap();
+        let output = || std::fs::File::options().append(true).open(log.path()).unwrap();
+        let process = command.stdout(output()).stderr(output()).spawn().unwrap();
+        let (http, address) = (client(&[]).build().unwrap(), ([127, 0, 0, 1], 0).into());
+        let mut server = Self { process, address, log, http, _site: site.clone() };
+        eventually(|| {
+            assert!(server.process.try_wait().unwrap().is_none(), "the server exited:\n{}", server.log());
+            logged_address(&server.log(), "listening").map(|address| server.address = address).is_some()
+        });
+        server
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.log.path()).unwrap()).into()
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, phrase: &str) {
+        eventually(|| self.log().contains(phrase));
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.process), signal).unwrap();
+    }
+
+    pub fn request(&self, method: &str, path: &str) -> RequestBuilder {
+        self.http.request(method.parse().unwrap(), format!("http://{}{path}", self.address))
+    }
+
+    pub fn get(&self, path: &str) -> Answer {
+        send(self.request("GET", path))
+    }
+
+    pub fn post(&self, path: &str, body: impl ToString) -> Answer {
+        send(self.request("POST", path).bearer_auth(API_TOKEN).body(body.to_string()))
+    }
+
+    pub fn keys(&self) -> Vec<Value> {
+        keys_of(&self.get(JWKS).text)
+    }
+
+    pub fn kids(&self) -> Vec<String> {
+        kids(&self.keys())
+    }
+
+    /// Asks for a token for alice, with `options` added to the request.
+    pub fn order(&self, options: Value) -> Answer {
+        self.post("/v1/tokens", json!({"claims": {"sub": "alice", "aud": "api"}}).and(options))
+    }
+
+    #[track_caller]
+    pub fn issue(&self, options: Value) -> String {
+        self.order(options).string("token")
+    }
+
+    #[track_caller]
+    pub fn signer(&self) -> String {
+        header(&self.issue(json!({})))["kid"].as_str().unwrap().into()
+    }
+
+    pub fn decrypt(&self, token: &str) -> Answer {
+        self.post("/v1/tokens/decrypt", json!({"token": token}))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+        if std::thread::panicking() {
+            eprintln!("server log:\n{}", self.log());
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! TLS in the process.
+
+use reqwest::Version;
+
+use crate::harness::*;
+
+pub fn secure_site() -> (Site, String) {
+    let (site, (cert, key)) = (Site::with(&[ec("ec1")]), certificate());
+    site.file("tls.crt", &cert).file("tls.key", key);
+    (site.set("IAM_TLS_CERT_LOCATION", "tls.crt").set("IAM_TLS_KEY_LOCATION", "tls.key"), cert)
+}
+
+#[test]
+fn both_http_versions_are_served() {
+    let (site, cert) = secure_site();
+    let server = site.serve();
+    for (client, version) in [(client(&[&cert]), Version::HTTP_2), (client(&[&cert]).http1_only(), Version::HTTP_11)] {
+        let (client, url) = (client.build().unwrap(), format!("https://{}", server.address));
+        let keys = client.get(format!("{url}{JWKS}")).send().unwrap();
+        assert_eq!(keys.version(), version);
+        let head = send(client.head(format!("{url}{JWKS}")));
+        let answer = send(client.post(format!("{url}/v1/tokens")).bearer_auth(API_TOKEN).body(r#"{"claims":{}}"#));
+        let keys = keys.text().unwrap();
+        assert_eq!(head.header("content-length"), keys.len().to_string());
+        assert_eq!(verified(&answer.string("token"), &keys_of(&keys))["iss"], ISSUER);
+    }
+}
+
+#[test]
+fn the_old_pair_serves_until_the_new_one_matches() {
+    let ((site, cert), (next_cert, next_key)) = (secure_site(), certificate());
+    let server = site.serve();
+    let trusted_by =
+        |root: &str| client(&[root]).build().unwrap().get(format!("https://{}/healthz", server.address)).send().is_ok();
+    site.file("tls.crt", &next_cert);
+    server.await_log("replace the two together");
+    assert!(trusted_by(&cert) && !trusted_by(&next_cert));
+    site.file("tls.key", next_key);
+    eventually(|| trusted_by(&next_cert));
+}
+
+#[test]
+fn a_bad_pair_stops_the_start_and_names_its_variable() {
+    let (site, _) = secure_site();
+    assert_mentions(&site.set("IAM_TLS_KEY_LOCATION", "").refusal(&["check"]), &["set both or neither"]);
+    assert_mentions(
+        &site.set("IAM_TLS_KEY_LOCATION", "tls.crt").refusal(&["serve"]),
+        &["IAM_TLS_KEY_LOCATION", "no unencrypted"],
+    );
+    assert_mentions(
+        &site.set("IAM_TLS_CERT_LOCATION", "gone").refusal(&["serve"]),
+        &["IAM_TLS_CERT_LOCATION", "not exist"],
+    );
+}

@@ -1,0 +1,9 @@
+//! Tests through the front door: the real binary, on loopback, with keys made on the spot.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::disallowed_methods)]
+
+mod commands;
+mod harness;
+mod https;
+mod issuing;
+mod publishing;
+mod reloading;
