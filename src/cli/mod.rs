@@ -14,6 +14,7 @@ use clap::{Parser, Subcommand};
 use rustix::process::{Resource, Rlimit, setrlimit};
 
 use self::output::{Failed, Outcome};
+use crate::base::finding::Severity;
 use crate::settings::Settings;
 
 /// Publishes a JWKS and OIDC discovery, signs and encrypts tokens, and rotates keys without breaking relying parties.
@@ -60,8 +61,12 @@ pub fn run() -> ExitCode {
 }
 
 fn dispatch(Arguments { env_file, command }: Arguments) -> Outcome {
-    let (settings, warnings) = Settings::load(std::env::vars_os(), env_file.as_deref())?;
-    match command.unwrap_or(Command::Serve) {
+    let command = command.unwrap_or(Command::Serve);
+    let (settings, warnings) = Settings::load(std::env::vars_os(), env_file.as_deref());
+    // `check` looks at the files even so, to report everything at once.
+    let usable = !warnings.reach(Severity::Refuses) || matches!(command, Command::Check);
+    let Some(settings) = settings.filter(|_| usable) else { return Err(Failed(warnings)) };
+    match command {
         Command::Serve => serve::run(settings, warnings, |_| Ok(())),
         Command::Dev => dev::run(settings, warnings),
         Command::Check => check::run(settings, warnings),

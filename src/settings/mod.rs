@@ -15,7 +15,7 @@ use tracing_subscriber::filter::{LevelFilter, Targets};
 pub use self::site::{Site, TlsFiles};
 pub use self::variables::Secret;
 use self::variables::Variables;
-use crate::base::finding::{Findings, Severity};
+use crate::base::finding::Findings;
 use crate::base::log::Format;
 use crate::base::time::Span;
 use crate::jose::alg::{Enc, SigAlg, WrapAlg};
@@ -58,27 +58,27 @@ pub struct Timing {
 }
 
 impl Settings {
-    /// Gives the settings with their warnings, or every fault at once.
+    /// If the findings refuse them, the settings have defaults in place of the bad values. They then serve only to look
+    /// for more faults, and are absent if it is unclear which files are meant.
     pub fn load(
         environment: impl IntoIterator<Item = (OsString, OsString)>,
         env_file: Option<&Path>,
-    ) -> Result<(Self, Findings), Findings> {
+    ) -> (Option<Self>, Findings) {
         let mut findings = Findings::default();
         let settings =
             Variables::gather(environment, env_file, &mut findings).and_then(|vars| Self::read(&vars, &mut findings));
-        match settings {
-            Some(settings) if !findings.reach(Severity::Refuses) => Ok((settings, findings)),
-            _ => Err(findings),
-        }
+        (settings, findings)
     }
 
     fn read(vars: &Variables, findings: &mut Findings) -> Option<Self> {
         let site = Site::read(vars, findings);
         let cache_time = site.as_ref().map_or(Span::ZERO, |site| site.cache_control.cache_time);
-        let keystore = vars.key_store_location.parse(findings, values::location);
+        let keystore = match vars.key_store_location.value {
+            Some(_) => vars.key_store_location.parse(findings, values::location),
+            None => Some("keystore/keystore.jwks".into()),
+        };
         let log_filter = vars.log.parse(findings, values::log_filter);
         Some(Self {
-            keystore: keystore.unwrap_or_else(|| "keystore/keystore.jwks".into()),
             keys: KeyChoice::read(vars, findings),
             timing: Timing::read(vars, cache_time, findings),
             api_token: api_token(vars, findings),
@@ -86,12 +86,13 @@ impl Settings {
             log_filter: log_filter.unwrap_or_else(|| Targets::new().with_default(LevelFilter::INFO)),
             log_format: vars.log_format.parse(findings, values::log_format).unwrap_or(Format::Text),
             site: site?,
+            keystore: keystore?,
         })
     }
 
     #[cfg(test)]
     pub fn for_test(pairs: &[(&str, &str)]) -> Self {
-        Self::load(pairs.iter().map(|(name, value)| (name.into(), value.into())), None).unwrap().0
+        Self::load(pairs.iter().map(|(name, value)| (name.into(), value.into())), None).0.unwrap()
     }
 }
 

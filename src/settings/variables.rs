@@ -68,16 +68,21 @@ impl Variables {
             let Some(name) = name.to_str() else { continue };
             match value.to_str().map(str::trim) {
                 Some("") => {}
-                Some(value) if known.iter().any(|known| known == name) && is_quoted(value) => findings.refuse(format!(
-                    "{name} has quotes around its value; remove the quotes (docker run --env-file keeps them)"
-                )),
-                Some(value) => drop(pairs.insert(name.to_owned(), Zeroizing::new(value.to_owned()))),
+                Some(value) => {
+                    let bare = unquoted(value).filter(|_| known.iter().any(|known| known == name));
+                    if bare.is_some() {
+                        findings.refuse(format!(
+                            "{name} has quotes around its value; remove the quotes (docker run --env-file keeps them)"
+                        ));
+                    }
+                    pairs.insert(name.to_owned(), Zeroizing::new(bare.unwrap_or(value).to_owned()));
+                }
                 None if known.iter().any(|known| known == name) => findings.refuse(format!("{name} is not UTF-8")),
                 None => {}
             }
         }
         if let Some(path) = env_file {
-            let from_file = read_env_file(path, &pairs, findings);
+            let from_file = read_env_file(path, &pairs, findings)?;
             let real: Vec<String> = pairs.keys().map(|name| stem(name).to_owned()).collect();
             pairs.extend(from_file.into_iter().filter(|(name, _)| !real.iter().any(|real| real == stem(name))));
         }
@@ -96,15 +101,19 @@ fn stem(name: &str) -> &str {
     name.strip_suffix("_FILE").unwrap_or(name)
 }
 
-fn is_quoted(value: &str) -> bool {
+fn unquoted(value: &str) -> Option<&str> {
     [['"', '"'], ['\'', '\''], ['“', '”']]
         .iter()
-        .any(|[open, close]| value.strip_prefix(*open).is_some_and(|rest| rest.ends_with(*close)))
+        .find_map(|[open, close]| value.strip_prefix(*open)?.strip_suffix(*close))
 }
 
-fn read_env_file(path: &Path, real: &BTreeMap<String, Secret>, findings: &mut Findings) -> BTreeMap<String, Secret> {
+fn read_env_file(
+    path: &Path,
+    real: &BTreeMap<String, Secret>,
+    findings: &mut Findings,
+) -> Option<BTreeMap<String, Secret>> {
     let parsed = read_text(path).and_then(|text| dotenv::parse(&text, real));
-    parsed.map_err(|reason| findings.refuse(format!("--env-file {} {reason}", path.display()))).unwrap_or_default()
+    parsed.map_err(|reason| findings.refuse(format!("--env-file {} {reason}", path.display()))).ok()
 }
 
 fn read_text(path: &Path) -> Result<Secret, String> {
