@@ -9,8 +9,6 @@ pub mod entry;
 mod hygiene;
 mod key;
 mod material;
-#[cfg(test)]
-mod properties;
 mod repair;
 mod spelling;
 

@@ -1,6 +1,8 @@
 //! What is served, as a function of the keystore, the settings and the time.
 
 pub mod keyring;
+#[cfg(test)]
+mod properties;
 mod publish;
 pub mod review;
 

@@ -5,5 +5,7 @@ mod commands;
 mod harness;
 mod https;
 mod issuing;
+mod keystores;
 mod publishing;
 mod reloading;
+mod settings;

@@ -1,0 +1,99 @@
+//! Settings as people really type them.
+
+use crate::harness::*;
+
+#[test]
+fn every_form_of_location_finds_the_file() {
+    let site = Site::empty();
+    site.file("my keys.jks", key_set(&[ec("ec1")]));
+    let folder = site.path("").display().to_string();
+    for form in [
+        "file://@my%20keys.jks",
+        "file://localhost@my keys.jks",
+        "FILE:@my keys.jks",
+        "@my keys.jks",
+        "file:my%20keys.jks",
+    ] {
+        assert_eq!(
+            kids(&site.set("IAM_KEY_STORE_LOCATION", &form.replace('@', &folder)).exported()),
+            ["ec1"],
+            "{form}"
+        );
+    }
+}
+
+#[test]
+fn an_untidy_environment_starts() {
+    let site = Site::with(&[rsa("rsa1")]);
+    site.file("token", format!("{API_TOKEN}\r\n"));
+    let untidy = [
+        ("IAM_PORT", "tcp://127.0.0.1:80"),
+        ("IAM_DB_NAME", "\"iam\""),
+        ("IAM_JWK_DEFAULT_KEY_ID", " "),
+        ("IAM_JWK_DEFAULT_KEY", "rsa2"),
+        ("IAM_JWK_DEFAULT_JWS_ALGORITHM", " rs512\r"),
+        ("IAM_API_TOKEN", ""),
+        ("IAM_API_TOKEN_FILE", "token"),
+    ];
+    let server = untidy.iter().fold(site, |site, (name, value)| site.set(name, value)).serve();
+    assert_eq!(header(&server.issue(json!({})))["alg"], "RS512");
+    server.await_log("IAM_JWK_DEFAULT_KEY is not read; did you mean IAM_JWK_DEFAULT_KEY_ID?");
+}
+
+#[test]
+fn real_variables_win_over_the_env_file() {
+    let site = Site::with(&[ec("a"), ec("b")]);
+    site.file("iam.env", "\u{feff}# keys\r\nexport IAM_JWK_DEFAULT_KEY_ID=\"b\"\r\nIAM_API_TOKEN_FILE=absent\r\n");
+    let first = |site: &Site, arguments: &[&str]| kids(&keys_of(&site.run(arguments))).remove(0);
+    assert_eq!(first(&site, &["export", "--env-file", "iam.env"]), "b");
+    assert_eq!(first(&site.set("IAM_JWK_DEFAULT_KEY_ID", "a"), &["--env-file", "iam.env", "export"]), "a");
+    assert_mentions(&site.refusal(&["check", "--env-file", "gone.env"]), &["gone.env does not exist"]);
+}
+
+#[test]
+fn a_bad_setting_is_named_and_its_value_is_not() {
+    let site = Site::with(&[ec("ec1")]);
+    for (name, value, phrase) in [
+        ("IAM_ISSUER", "\"https://id.example\"", "quotes"),
+        ("IAM_ISSUER", "https:id.example/x", "must be a URL"),
+        ("IAM_ISSUER", "https://id.example/?tenant=1", "query"),
+        ("IAM_BASE_URL", "https://user:hunter2@id.example", "user"),
+        ("IAM_HOST", "id.example:8443", "host name"),
+        ("IAM_PORT", "80800", "port number"),
+        ("IAM_LISTEN", "nowhere", "address and port"),
+        ("IAM_KEY_STORE_LOCATION", "classpath:keystore.jwks", "class path"),
+        ("IAM_KEY_STORE_LOCATION", "file://etc/keystore.jwks", "names a host"),
+        ("IAM_KEY_STORE_LOCATION", &ec("ec1").to_string(), "seems to hold its content"),
+        ("IAM_JWK_DEFAULT_JWS_ALGORITHM", "NoNe", "signs nothing"),
+        ("IAM_JWT_DEFAULT_JWE_ALGORITHM", "rsa1-5", "padding oracles"),
+        ("IAM_JWE_ENCRYPTION_METHOD", "XC20P", "A256GCM"),
+        ("IAM_API_TOKEN", "hunter2", "20 characters"),
+        ("IAM_API_TOKEN_FILE", "hunter2", "both set"),
+        ("IAM_JWKS_CACHE_CONTROL", "public\r\nX-Other: 1", "one line"),
+        ("IAM_MAX_TOKEN_LIFETIME", "99999999999999999999h", "duration"),
+        ("IAM_JWKS_PATH", "/v1/tokens", "another route"),
+        ("IAM_JWKS_PATH", "/jwks/signing/", "another route"),
+        ("IAM_JWKS_SIGNING_PATH", "//jwk", "another route"),
+        ("IAM_DISCOVERY_EXTRA", r#"{"issuer":"x"}"#, "may not set"),
+        ("IAM_REVOKED_KEYS", "rsa9", "thumbprint"),
+        ("IAM_ALLOW_WEAK_RSA", "maybe", "true or false"),
+        ("IAM_LOG", "verbose", "must be"),
+    ] {
+        let message = site.set(name, value).refusal(&["serve"]);
+        assert_mentions(&message, &[name, phrase]);
+        assert!(!message.contains(value), "{message}");
+    }
+}
+
+#[test]
+fn check_reports_settings_and_files_together() {
+    let site = Site::with(&[ec("ec1").and(json!({"alg": "RS256"}))]).set("IAM_PORT", "x").set("IAM_ISSUER", "y");
+    assert_mentions(&site.refusal(&["check"]), &["IAM_PORT", "IAM_ISSUER", "kid \"ec1\""]);
+}
+
+#[test]
+fn plain_http_off_loopback_gets_a_warning() {
+    let site = Site::with(&[ec("ec1")]);
+    assert_mentions(&site.set("IAM_ISSUER", "http://id.example").warnings(), &["IAM_ISSUER is plain HTTP"]);
+    assert_eq!(site.set("IAM_ISSUER", "http://[::1]:8080").warnings(), "");
+}
