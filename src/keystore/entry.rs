@@ -22,6 +22,7 @@ pub enum Entry {
 pub struct Unread {
     pub index: usize,
     pub kid: Option<String>,
+    pub thumbprint: Option<String>,
     pub series: Option<String>,
     /// It has a private part and does not say that it is for encryption.
     pub might_sign: bool,
@@ -57,6 +58,7 @@ pub fn read(record: &Record, index: usize, findings: &mut Findings) -> Entry {
         index,
         series: series.or_else(|| kid.clone()),
         kid,
+        thumbprint: None,
         might_sign: ["d", "priv", "pkcs11"].iter().any(|name| record.has(name))
             && stated_use.or(alg.map(KeyAlg::purpose)) != Some(Use::Enc)
             && ops.is_none_or(|ops| ops.sign),
@@ -74,10 +76,10 @@ pub fn read(record: &Record, index: usize, findings: &mut Findings) -> Entry {
     if active_from.zip(retire_at).is_some_and(|(from, until)| until < from) {
         reasons.0.push("its retire_at is before its active_from; correct one of them".into());
     }
-    if !reasons.0.is_empty() {
-        return Entry::Broken(unread(kid, series), reasons.0);
-    }
     let thumbprint = material.thumbprint();
+    if !reasons.0.is_empty() {
+        return Entry::Broken(Unread { thumbprint: Some(thumbprint), ..unread(kid, series) }, reasons.0);
+    }
     let (kid_given, kid) = (kid.is_some(), kid.unwrap_or_else(|| thumbprint.clone()));
     let series = series.unwrap_or_else(|| kid.clone());
     let schedule = Schedule { active_from, retire_at, added };

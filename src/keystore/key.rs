@@ -43,7 +43,18 @@ pub struct Ops {
     pub decrypt: bool,
 }
 
+/// What an entry of the file goes by, as far as that could be read.
+#[derive(Clone, PartialEq)]
+pub struct Identity {
+    pub kid: Option<String>,
+    pub thumbprint: Option<String>,
+}
+
 impl Key {
+    pub fn identity(&self) -> Identity {
+        Identity { kid: Some(self.kid.clone()), thumbprint: Some(self.thumbprint.clone()) }
+    }
+
     pub fn kind(&self) -> Kind {
         self.material.kind()
     }

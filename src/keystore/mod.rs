@@ -9,6 +9,7 @@ pub mod entry;
 mod hygiene;
 mod key;
 mod material;
+pub mod pem;
 mod repair;
 mod spelling;
 
@@ -18,7 +19,8 @@ use std::sync::Arc;
 
 use self::document::Document;
 use self::entry::{Entry, Unread};
-pub use self::key::{Key, Ops, Schedule};
+pub use self::key::{Identity, Key, Ops, Schedule};
+pub use self::spelling::curve;
 use crate::base::files::{ReadError, Sources};
 use crate::base::finding::{Findings, Severity};
 use crate::base::text::Quoted;
@@ -30,6 +32,8 @@ pub struct Keystore {
     pub keys: Vec<Arc<Key>>,
     /// Keys of a type or curve that jwksd does not know.
     pub unknown: Vec<Unread>,
+    /// One for each entry of the file, loaded or not.
+    pub identities: Vec<Identity>,
 }
 
 /// How findings about the keystore begin.
@@ -64,7 +68,14 @@ impl Keystore {
         let (mut keystore, mut findings) = (Self::default(), Findings::default());
         let mut by_kid: HashMap<String, Arc<Key>> = HashMap::new();
         for (index, record) in document.keys.iter().enumerate() {
-            match entry::read(record, index, &mut findings) {
+            let entry = entry::read(record, index, &mut findings);
+            keystore.identities.push(match &entry {
+                Entry::Key(key) => key.identity(),
+                Entry::Unknown(key) | Entry::Broken(key, _) => {
+                    Identity { kid: key.kid.clone(), thumbprint: key.thumbprint.clone() }
+                }
+            });
+            match entry {
                 Entry::Key(key) if revoked.contains(&key.thumbprint) => findings.add(
                     Severity::Warning,
                     format!("revoked {}", key.kid),

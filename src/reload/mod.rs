@@ -1,5 +1,6 @@
 //! The state in service, and how it follows the files and the clock.
 
+mod history;
 mod reloader;
 mod tls;
 mod watch;
@@ -83,5 +84,37 @@ impl Live {
     fn replace(&self, loaded: Loaded) {
         let _swapping = lock(&self.swapping);
         self.state.store(Arc::new(State::new(loaded, &self.settings, clock::now())));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::jose::alg::Kind;
+    use crate::jose::generate::LooseKey;
+    use crate::keystore::Keystore;
+    use crate::keystore::document::{Document, Record};
+    use crate::settings::routes::Document::AllKeys;
+
+    #[test]
+    fn the_key_set_follows_the_clock_through_steps_in_both_directions() {
+        let mut document = Document::default();
+        for (kid, member, time) in [("old", "retire_at", "1800000200"), ("new", "active_from", "1800000100")] {
+            let mut record = Record::of(kid, &LooseKey::generate(Kind::Ed25519).unwrap());
+            record.set("series", "rsa1");
+            record.set(member, time);
+            document.keys.push(record);
+        }
+        let settings = Settings::for_test(&[]);
+        let keyring = Arc::new(Keyring::new(&Keystore::read(&document, &[]).0, &settings.keys));
+        let live = Live::new(settings, Loaded { keyring, tls: None }, Time::from_epoch(1_800_000_000));
+        for (offset, expected) in
+            [(99, "old new"), (9000, "new"), (199, "new old"), (0, "old new"), (100, "new old"), (200, "new")]
+        {
+            let (state, _) = live.current_by(|| Time::from_epoch(1_800_000_000 + offset));
+            let set: serde_json::Value = serde_json::from_slice(&state.snapshot.document(AllKeys).body).unwrap();
+            let kids: Vec<_> = set["keys"].as_array().unwrap().iter().map(|key| key["kid"].as_str().unwrap()).collect();
+            assert_eq!(kids.join(" "), expected, "at {offset}");
+        }
     }
 }

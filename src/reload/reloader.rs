@@ -1,18 +1,17 @@
 //! Reads the files at the start, and again whenever their content changes.
 
-use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
+use super::history::History;
 use super::watch::Watch;
 use super::{Identity, Live, Loaded};
+use crate::base::clock;
 use crate::base::files::Sources;
 use crate::base::finding::{Findings, Severity};
 use crate::base::time::Time;
-use crate::base::{clock, log};
-use crate::rotation::schedule::State as KeyState;
 use crate::settings::Settings;
 use crate::snapshot::{Keyring, review};
 
@@ -75,8 +74,7 @@ pub struct Reloader {
     tls: Part,
     /// The warnings that the log already has.
     logged: Findings,
-    /// The thumbprint and state of each key, as the log last had them.
-    keys: BTreeMap<String, (String, KeyState)>,
+    history: History,
 }
 
 impl Reloader {
@@ -96,7 +94,7 @@ impl Reloader {
         let now = clock::now();
         let novelties = review::novelties(None, &loaded.keyring, &settings, now);
         let live = Arc::new(Live::new(settings, loaded.clone(), now));
-        let mut reloader = Self { live, keystore, tls, logged: Findings::default(), keys: BTreeMap::new() };
+        let mut reloader = Self { live, keystore, tls, logged: Findings::default(), history: History::default() };
         reloader.logged = reloader.findings(&loaded, now);
         let mut findings = reloader.logged.clone();
         findings.extend(novelties);
@@ -106,6 +104,7 @@ impl Reloader {
     fn findings(&self, loaded: &Loaded, now: Time) -> Findings {
         let mut findings = self.keystore.warnings.clone();
         findings.extend(loaded.review(&self.live.settings, now));
+        findings.extend(self.history.warnings(now).new_since(&findings));
         findings
     }
 
@@ -148,7 +147,7 @@ impl Reloader {
         let keyring = self.keystore.reload(|sources| Keyring::load(settings, sources));
         let tls = self.tls.reload(|sources| read_tls(settings, sources));
         if let Some(keyring) = &keyring {
-            log_findings(&review::novelties(Some(&before.keyring), keyring, settings, clock::now()));
+            self.history.note_edit(&before.keyring, keyring, settings, clock::now());
         }
         if keyring.is_some() || tls.is_some() {
             self.live.replace(Loaded {
@@ -161,20 +160,7 @@ impl Reloader {
     /// Logs what differs from the last time, so an unchanged service is silent.
     fn report(&mut self) {
         let (state, now) = self.live.current();
-        let keyring = &state.loaded.keyring;
-        let mut keys = BTreeMap::new();
-        for member in &keyring.members {
-            let (key, state) = (&member.key, keyring.state(member, now));
-            let entry = (key.thumbprint.clone(), state);
-            if self.keys.remove(&key.kid).as_ref() != Some(&entry) {
-                let (kid, series, alg) = (&key.kid, &key.series, member.alg_name());
-                tracing::info!(target: log::AUDIT, message = "key", kid, series, alg, state = state.name());
-            }
-            keys.insert(key.kid.clone(), entry);
-        }
-        for kid in std::mem::replace(&mut self.keys, keys).into_keys() {
-            tracing::info!(target: log::AUDIT, message = "key", kid, state = "removed");
-        }
+        self.history.log_changes(&state.loaded.keyring, now);
         let findings = self.findings(&state.loaded, now);
         log_findings(&findings.new_since(&self.logged));
         self.logged = findings;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::publish;
-use crate::base::time::Time;
+use crate::base::time::{Span, Time};
 use crate::jose::alg::{Enc, KeyAlg, Named, SigAlg, Use, WrapAlg};
 use crate::jose::jws;
 use crate::keystore::{Key, Keystore};
@@ -86,6 +86,11 @@ impl Member {
     /// The job that its private part is for.
     pub fn main_job(&self) -> Job {
         if self.purpose == Use::Sig { Job::Sign } else { Job::Decrypt }
+    }
+
+    /// A token that outlived its key would be rejected while it still looks good.
+    pub fn expiry(&self, now: Time, lifetime: Span) -> Time {
+        self.key.schedule.retire_at.map_or(now + lifetime, |retire_at| retire_at.min(now + lifetime))
     }
 
     pub fn alg_name(&self) -> Option<&'static str> {
@@ -218,6 +223,10 @@ impl Keyring {
         let signer = self.default_signer(now);
         published.sort_by_key(|member| !signer.is_some_and(|signer| Arc::ptr_eq(signer, member)));
         published
+    }
+
+    pub fn next_change(&self, now: Time) -> Option<Time> {
+        self.moments().filter(|moment| *moment > now).min()
     }
 
     /// Every scheduled moment, in no order.

@@ -1,10 +1,12 @@
 //! What is served, as a function of the keystore, the settings and the time.
 
-pub mod keyring;
+mod keyring;
+pub mod listing;
 #[cfg(test)]
 mod properties;
 mod publish;
 pub mod review;
+pub mod risks;
 
 use std::ops::Range;
 
@@ -48,7 +50,7 @@ impl Snapshot {
             }
         }
         let since = keyring.moments().filter(|moment| *moment <= now).max().unwrap_or(Time::from_epoch(i64::MIN));
-        let until = keyring.moments().filter(|moment| *moment > now).min().unwrap_or(Time::from_epoch(i64::MAX));
+        let until = keyring.next_change(now).unwrap_or(Time::from_epoch(i64::MAX));
         Self {
             all_keys: publish::key_set(&settings.site, published.iter().filter_map(|member| member.jwk.as_deref())),
             signing_keys: publish::key_set(&settings.site, signing().filter_map(|member| member.jwk.as_deref())),

@@ -92,6 +92,7 @@ pub fn at(keyring: &Keyring, settings: &Settings, now: Time) -> Findings {
     let mut findings = Findings::default();
     variables(keyring, &settings.keys, now, &mut findings);
     default_signer(keyring, &settings.keys, now, &mut findings);
+    findings.extend(super::risks::in_schedule(keyring, &settings.timing, now));
     let published = keyring.published(now);
     let bytes: usize = published.iter().filter_map(|member| member.jwk.as_ref()).map(|jwk| jwk.len() + 1).sum();
     if bytes > LARGE_SET_BYTES {

@@ -45,8 +45,7 @@ pub async fn issue(context: Context<'_>, mut order: Order<'_>) -> Result<Issued,
     }
     let (signer, alg) = choose::signer(context, &order)?;
     let recipient = order.encrypt.as_ref().map(|wish| choose::recipient(context, wish)).transpose()?;
-    // A token that outlived its key would be rejected while it still looks good.
-    let expires_at = signer.key.schedule.retire_at.map_or(now + ttl, |retire_at| retire_at.min(now + ttl));
+    let expires_at = signer.expiry(now, ttl);
 
     if order.claim("jti").is_none() {
         order.claims.push(("jti".into(), format!("\"{}\"", b64::encode(random(16)?)).into()));

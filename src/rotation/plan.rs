@@ -1,0 +1,207 @@
+//! What `rotate`, `maintain` and `revoke` do to one series. Steps name its keys by their index.
+//!
+//! Two rules keep every token good. A key signs no sooner than one lead after it was added. And a replaced key stays
+//! for one retention after the last moment at which any replica may sign with it.
+
+use super::schedule;
+use crate::base::time::{Span, Time};
+use crate::keystore::Schedule;
+use crate::settings::Timing;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Step {
+    /// Make a key like `predecessor`, and put it right after that one.
+    Succeed {
+        predecessor: usize,
+        active_from: Time,
+    },
+    SetActiveFrom(usize, Time),
+    SetRetireAt(usize, Option<Time>),
+    Remove(usize),
+}
+
+/// The time asked for is before the earliest safe one, which this holds.
+#[derive(Debug, PartialEq)]
+pub struct TooEarly(pub Time);
+
+/// An immediate takeover is dated this far back, so that a replica whose clock trails ours has a signer too.
+const CLOCK_GRACE: Span = Span::seconds(-2);
+const SECOND: Span = Span::seconds(1);
+
+fn current(series: &[Schedule], now: Time) -> Option<usize> {
+    schedule::current(series.iter().copied().enumerate(), now)
+}
+
+/// The staged key that is due first.
+pub fn next(series: &[Schedule], now: Time) -> Option<usize> {
+    (0..series.len()).filter(|index| series[*index].is_staged(now)).min_by_key(|index| series[*index].active_from)
+}
+
+/// The key that a successor is modelled on: the current one, or else the last that there was.
+pub fn predecessor(series: &[Schedule], now: Time) -> usize {
+    current(series, now).or_else(|| (0..series.len()).max_by_key(|index| series[*index].active_from)).unwrap_or(0)
+}
+
+/// `time`, or later if a key that has begun would otherwise tie with it or outrank it.
+fn after_all_begun<'a>(series: impl IntoIterator<Item = &'a Schedule>, time: Time, now: Time) -> Time {
+    let begun = series.into_iter().filter_map(|schedule| schedule.active_from).filter(|from| *from <= now);
+    begun.map(|from| from + SECOND).fold(time, Time::max)
+}
+
+/// A replica that has not seen this edit yet may sign with the old key for up to one lead.
+fn retirement(series: &[Schedule], takeover: Time, timing: &Timing, now: Time) -> Option<Step> {
+    let retire_at = takeover.max(now + timing.lead) + timing.retention();
+    current(series, now).map(|old| Step::SetRetireAt(old, Some(retire_at)))
+}
+
+/// Stages a successor, or moves the staged one: to `at`, or else to the earliest safe time.
+pub fn rotate(series: &[Schedule], at: Option<Time>, timing: &Timing, now: Time) -> Result<Vec<Step>, TooEarly> {
+    let staged = next(series, now);
+    // Without `added`, all that is known is that the key is in the file now.
+    let public_since = staged.and_then(|index| series[index].added).unwrap_or(now);
+    let earliest = after_all_begun(series, now.max(public_since + timing.lead), now);
+    if at.is_some_and(|at| at < earliest) {
+        return Err(TooEarly(earliest));
+    }
+    let takeover = at.unwrap_or(earliest);
+    let handover = match staged {
+        None => Step::Succeed { predecessor: predecessor(series, now), active_from: takeover },
+        Some(index) if at.is_none() && series[index].active_from <= Some(takeover) => {
+            return Ok(complete(series, index, timing, now).into_iter().collect());
+        }
+        Some(index) => Step::SetActiveFrom(index, takeover),
+    };
+    Ok([handover].into_iter().chain(retirement(series, takeover, timing, now)).collect())
+}
+
+/// Gives the current key the `retire_at` that a hand-made staging left out, or set so early that it leaves a gap.
+fn complete(series: &[Schedule], staged: usize, timing: &Timing, now: Time) -> Option<Step> {
+    let takeover = series[staged].active_from?;
+    let is_sound = series[current(series, now)?].retire_at.is_some_and(|retire_at| retire_at > takeover);
+    retirement(series, takeover, timing, now).filter(|_| !is_sound)
+}
+
+/// Drops retired keys and keeps one successor staged. A second run gives no steps.
+pub fn maintain(series: &[Schedule], timing: &Timing, now: Time) -> Vec<Step> {
+    let mut steps = Vec::new();
+    if let Some(staged) = next(series, now) {
+        steps.extend(complete(series, staged, timing, now));
+    } else {
+        let began = current(series, now).map(|index| series[index].active_from.or(series[index].added).unwrap_or(now));
+        let due = began.map_or(now, |began| began + timing.rotation_period);
+        let takeover = after_all_begun(series, due.max(now + timing.lead), now);
+        steps.push(Step::Succeed { predecessor: predecessor(series, now), active_from: takeover });
+        steps.extend(retirement(series, takeover, timing, now));
+    }
+    steps.extend((0..series.len()).filter(|index| series[*index].is_retired(now)).map(Step::Remove));
+    steps
+}
+
+/// Removes a key now, and sees that the series goes on.
+pub fn revoke(series: &[Schedule], revoked: usize, now: Time) -> Vec<Step> {
+    let (current, staged) = (current(series, now), next(series, now));
+    let handover = if current == Some(revoked) {
+        let others = series.iter().enumerate().filter(|(index, _)| *index != revoked).map(|(_, schedule)| schedule);
+        let active_from = after_all_begun(others, now + CLOCK_GRACE, now);
+        let fresh = Step::Succeed { predecessor: revoked, active_from };
+        Some(staged.map_or(fresh, |staged| Step::SetActiveFrom(staged, active_from)))
+    } else if series[revoked].is_staged(now) {
+        let earlier =
+            |index: &usize| series[*index].active_from < series[revoked].active_from && !series[*index].is_retired(now);
+        let predecessor = (0..series.len()).filter(earlier).max_by_key(|index| series[*index].active_from);
+        predecessor.filter(|index| series[*index].retire_at.is_some()).map(|index| Step::SetRetireAt(index, None))
+    } else {
+        None
+    };
+    handover.into_iter().chain([Step::Remove(revoked)]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Step::*;
+    use super::*;
+
+    const NOW: Time = at(10_000);
+    const TIMING: Timing = Timing {
+        token_lifetime: Span::seconds(10),
+        max_token_lifetime: Span::seconds(20),
+        skew: Span::seconds(3),
+        lead: Span::seconds(100),
+        rotation_period: Span::seconds(1000),
+    };
+
+    const fn at(seconds: i64) -> Time {
+        Time::from_epoch(seconds)
+    }
+
+    /// Zero stands for an absent member.
+    fn key(added: i64, active_from: i64, retire_at: i64) -> Schedule {
+        let [added, active_from, retire_at] =
+            [added, active_from, retire_at].map(|time| (time > 0).then_some(at(time)));
+        Schedule { added, active_from, retire_at }
+    }
+
+    fn succeed(predecessor: usize, active_from: i64) -> Step {
+        Succeed { predecessor, active_from: at(active_from) }
+    }
+
+    fn retire(index: usize, time: i64) -> Step {
+        SetRetireAt(index, Some(at(time)))
+    }
+
+    #[test]
+    fn rotate_waits_one_lead_and_refuses_a_second_less() {
+        let rotate = |time: Option<i64>| rotate(&[key(0, 0, 0)], time.map(at), &TIMING, NOW);
+        assert_eq!(rotate(None), Ok(vec![succeed(0, 10_100), retire(0, 10_123)]));
+        assert_eq!(rotate(Some(10_100)), rotate(None));
+        assert_eq!(rotate(Some(10_099)), Err(TooEarly(at(10_100))));
+        assert_eq!(rotate(Some(20_000)), Ok(vec![succeed(0, 20_000), retire(0, 20_023)]));
+    }
+
+    #[test]
+    fn rotate_brings_a_staged_key_forward_as_far_as_its_age_allows() {
+        let rotate = |added| rotate(&[key(0, 0, 50_023), key(added, 50_000, 0)], None, &TIMING, NOW).unwrap();
+        assert_eq!(rotate(5000), [SetActiveFrom(1, NOW), retire(0, 10_123)]);
+        assert_eq!(rotate(9950), [SetActiveFrom(1, at(10_050)), retire(0, 10_123)]);
+        assert_eq!(rotate(0), [SetActiveFrom(1, at(10_100)), retire(0, 10_123)]);
+    }
+
+    #[test]
+    fn rotate_never_delays_a_takeover_or_makes_a_tie() {
+        assert_eq!(rotate(&[key(0, 0, 10_073), key(0, 10_050, 0)], None, &TIMING, NOW), Ok(vec![]));
+        let just_begun = [key(0, 10_000, 0), key(1, 50_000, 0)];
+        assert_eq!(rotate(&just_begun, None, &TIMING, NOW).unwrap()[0], SetActiveFrom(1, at(10_001)));
+    }
+
+    #[test]
+    fn maintain_counts_the_period_from_when_the_key_began() {
+        for (current, due) in
+            [(key(1, 9500, 0), 10_500), (key(9400, 0, 0), 10_400), (key(0, 0, 0), 11_000), (key(0, 5, 0), 10_100)]
+        {
+            assert_eq!(maintain(&[current], &TIMING, NOW), [succeed(0, due), retire(0, due + 23)]);
+        }
+    }
+
+    #[test]
+    fn maintain_drops_a_key_at_its_retire_at_and_completes_a_hand_staging() {
+        let series = |retire_at| [key(0, 0, retire_at), key(0, 9000, 0), key(0, 20_000, 0)];
+        assert_eq!(maintain(&series(10_001), &TIMING, NOW), [retire(1, 20_023)]);
+        assert_eq!(maintain(&series(10_000), &TIMING, NOW), [retire(1, 20_023), Remove(0)]);
+    }
+
+    #[test]
+    fn no_edit_revives_a_retired_key() {
+        assert_eq!(rotate(&[key(0, 0, 9000)], None, &TIMING, NOW), Ok(vec![succeed(0, 10_100)]));
+        assert_eq!(maintain(&[key(0, 0, 9000)], &TIMING, NOW), [succeed(0, 10_100), Remove(0)]);
+        assert_eq!(revoke(&[key(0, 0, 9000), key(0, 20_000, 0)], 1, NOW), [Remove(1)]);
+    }
+
+    #[test]
+    fn revoke_hands_over_at_once_and_never_back_to_a_retiring_key() {
+        let series = [key(0, 9998, 10_500), key(0, 9999, 20_023), key(0, 20_000, 0)];
+        assert_eq!(revoke(&series, 0, NOW), [Remove(0)]);
+        assert_eq!(revoke(&series, 1, NOW), [SetActiveFrom(2, at(9999)), Remove(1)]);
+        assert_eq!(revoke(&series, 2, NOW), [SetRetireAt(1, None), Remove(2)]);
+        assert_eq!(revoke(&[key(0, 0, 0)], 0, NOW), [succeed(0, 9998), Remove(0)]);
+    }
+}
