@@ -2,6 +2,7 @@
 
 mod base;
 mod cli;
+mod editing;
 mod http;
 mod jose;
 mod keystore;

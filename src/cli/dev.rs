@@ -2,17 +2,16 @@
 
 use zeroize::Zeroizing;
 
+use super::keys::edit::Editor;
 use super::output::{Failed, Outcome, print};
 use super::serve;
 use crate::base::finding::Findings;
 use crate::base::text::hex;
+use crate::editing::file::Expect;
+use crate::editing::{EditError, Recipe};
 use crate::http::server::Server;
-use crate::jose::alg::{Kind, Named, SigAlg, Use};
-use crate::jose::generate::LooseKey;
+use crate::jose::alg::{KeyAlg, SigAlg};
 use crate::jose::random;
-use crate::keystore::disk::Lock;
-use crate::keystore::document::{Document, Record};
-use crate::keystore::{self};
 use crate::settings::{Settings, routes};
 
 pub fn run(mut settings: Settings, warnings: Findings) -> Outcome {
@@ -38,28 +37,18 @@ pub fn run(mut settings: Settings, warnings: Findings) -> Outcome {
 }
 
 fn create_keystore(settings: &Settings) -> Outcome {
-    let failed = |error| Failed::because(format!("cannot create the {}: {error}", keystore::place(&settings.keystore)));
-    let lock = Lock::take(&settings.keystore, true).map_err(failed)?;
-    if lock.path.exists() {
-        return Ok(());
-    }
     let choice = &settings.keys;
-    let signer = choice.sig_alg.map(SigAlg::kind).filter(|kind| !kind.is_symmetric()).unwrap_or(SigAlg::Rs256.kind());
+    let signer = choice.sig_alg.filter(|alg| !alg.kind().is_symmetric()).unwrap_or(SigAlg::Rs256);
     let encrypter =
         choice.encrypter.as_deref().or(choice.decrypter.as_deref()).filter(|name| *name != choice.signer_name());
-    let keys: [(&str, Kind, Use); 2] =
-        [(choice.signer_name(), signer, Use::Sig), (encrypter.unwrap_or("jwe1"), choice.wrap_alg.kind(), Use::Enc)];
-    let mut document = Document::default();
-    for (kid, kind, purpose) in keys {
-        let mut record = Record::of(kid, &LooseKey::generate(kind)?);
-        record.set("use", purpose.name());
-        document.keys.push(record);
-    }
-    lock.replace(document.to_json().as_bytes()).map_err(failed)?;
-    print(format_args!(
-        "Created the {}, with a signing key and an encryption key.",
-        keystore::place(&settings.keystore)
-    ))
+    let keys =
+        [(choice.signer_name(), KeyAlg::Sig(signer)), (encrypter.unwrap_or("jwe1"), KeyAlg::Wrap(choice.wrap_alg))];
+    let edited = Editor { settings, dry_run: false }.apply(Expect::New, |draft| {
+        // With no `alg` of their own, the keys follow whatever algorithm settings are tried next.
+        let recipe = |alg| Ok::<_, EditError>(Recipe { alg: None, ..Recipe::new(alg, None, None)? });
+        keys.into_iter().try_for_each(|(kid, alg)| draft.add(&recipe(alg)?, Some(kid), None))
+    })?;
+    edited.story.iter().try_for_each(print)
 }
 
 fn suggestions(server: &Server, is_secure: bool, token: &str) -> String {

@@ -3,6 +3,7 @@
 mod check;
 mod dev;
 mod export;
+mod keys;
 mod output;
 mod serve;
 mod token;
@@ -40,14 +41,16 @@ enum Command {
     Dev,
     /// Check the settings and files as `serve` would, and report every problem at once
     Check,
-    /// Print the public key set
+    /// Print the public key set, or write the public side as a static site
     Export(export::Export),
     /// Sign claims with the keystore, without a server, and print the token
     Sign(token::Sign),
+    /// Create, list, rotate and revoke keys
+    Keys(keys::Keys),
 }
 
 pub fn run() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = Arguments::parse_from(keys::with_names_last(std::env::args_os().collect()));
     forbid_core_dumps();
     let outcome = dispatch(arguments);
     crate::base::log::flush();
@@ -71,6 +74,7 @@ fn dispatch(Arguments { env_file, command }: Arguments) -> Outcome {
         Command::Dev => dev::run(settings, warnings),
         Command::Check => check::run(settings, warnings),
         Command::Export(export) => export.run(&settings, warnings),
+        Command::Keys(keys) => keys.run(settings, warnings),
         Command::Sign(sign) => sign.run(&settings, warnings),
     }
 }

@@ -2,10 +2,12 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::disallowed_methods)]
 
 mod commands;
+mod editing;
 mod harness;
 mod https;
 mod issuing;
 mod keystores;
 mod publishing;
 mod reloading;
+mod rotation;
 mod settings;

@@ -130,6 +130,18 @@ impl Site {
         keys_of(&self.run(&["export"]))
     }
 
+    pub fn stored(&self) -> Vec<Value> {
+        keys_of(&self.read("keystore.jwks"))
+    }
+
+    pub fn listed(&self) -> Vec<Value> {
+        serde_json::from_str(&self.run(&["keys", "list", "--json"])).unwrap()
+    }
+
+    pub fn states(&self) -> Vec<String> {
+        self.listed().iter().map(|row| row["state"].as_str().unwrap().into()).collect()
+    }
+
     pub fn serve(&self) -> Server {
         Server::start(self, self.command(&["serve"]))
     }

@@ -1,0 +1,33 @@
+//! `jwksd keys list`.
+
+use crate::base::clock;
+use crate::base::finding::{Findings, Severity};
+use crate::base::time::Time;
+use crate::cli::output::{self, Outcome, print};
+use crate::settings::Settings;
+
+pub fn run(settings: &Settings, json: bool) -> Outcome {
+    let now = clock::now();
+    let keyring = output::keyring(settings, Findings::default(), Severity::Refuses, now)?;
+    let rows = keyring.rows(now);
+    if json {
+        return print(serde_json::to_string_pretty(&rows)?);
+    }
+    let time = |time: Option<Time>| time.map_or("-".into(), |time| format!("{time} ({})", time.relative_to(now)));
+    let mut table = vec![["KID", "SERIES", "USE", "ALG", "STATE", "ACTIVE FROM", "RETIRE AT"].map(String::from)];
+    for row in rows {
+        let [kid, series, purpose, alg, state] = [row.kid, row.series, row.purpose, row.alg.unwrap_or("-"), row.state]
+            .map(|text| text.escape_debug().to_string());
+        table.push([kid, series, purpose, alg, state, time(row.active_from), time(row.retire_at)]);
+    }
+    let widths: [usize; 7] =
+        std::array::from_fn(|column| table.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    table.iter().try_for_each(|row| {
+        let cells: Vec<_> = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| cell.clone() + &" ".repeat(width - cell.chars().count()))
+            .collect();
+        print(cells.join("  ").trim_end())
+    })
+}

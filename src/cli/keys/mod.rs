@@ -1,0 +1,182 @@
+//! `jwksd keys …`.
+
+pub mod edit;
+mod list;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+
+use self::edit::Editor;
+use super::output::{self, Failed, Outcome};
+use crate::base::files;
+use crate::base::finding::Findings;
+use crate::base::time::Time;
+use crate::editing::file::Expect;
+use crate::editing::{Labels, Recipe};
+use crate::jose::alg::{KeyAlg, Kind, Named, SigAlg, Use, WrapAlg, refused_by_name};
+use crate::settings::Settings;
+
+#[derive(Args)]
+#[command(after_help = "Give these commands the server's settings: the times that they write follow from them.")]
+pub struct Keys {
+    /// Say what would happen, and change nothing
+    #[arg(long, global = true)]
+    dry_run: bool,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Create the keystore with one signing key; never overwrites
+    Init {
+        /// A signing algorithm [default: IAM_JWK_DEFAULT_JWS_ALGORITHM, or RS256]
+        #[arg(long, value_parser = algorithm)]
+        alg: Option<KeyAlg>,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Show each key with its state and schedule
+    List {
+        /// Print a JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Generate the first key of a new series
+    Add {
+        /// A signing or encryption algorithm, such as RS256, ES256, EdDSA, RSA-OAEP-256 or ECDH-ES+A256KW
+        #[arg(long, value_parser = algorithm)]
+        alg: KeyAlg,
+        /// Its id, and the name of its series [default: its thumbprint]
+        #[arg(long, allow_hyphen_values = true)]
+        kid: Option<String>,
+        #[command(flatten)]
+        shape: Shape,
+    },
+    /// Add keys from PEM, a JWK or a key set; creates the keystore if there is none
+    Import {
+        /// The file, or - for standard input
+        file: PathBuf,
+        /// The key's id [default: its own, or its thumbprint]
+        #[arg(long, allow_hyphen_values = true)]
+        kid: Option<String>,
+        /// Needed for a public key that does not say: sig lets its owner sign as this issuer, enc makes it a recipient
+        #[arg(long = "use", value_name = "sig|enc", value_parser = |text: &str| Use::loosely(text).ok_or("must be sig or enc"))]
+        purpose: Option<Use>,
+        /// The key's algorithm [default: its own, or the default for its type]
+        #[arg(long, value_parser = algorithm)]
+        alg: Option<KeyAlg>,
+    },
+    /// Stage a successor that takes over one lead from now, or bring a staged one forward
+    Rotate {
+        /// A key or series [default: the default signer's]
+        #[arg(allow_hyphen_values = true)]
+        name: Option<String>,
+        /// The successor's algorithm [default: its predecessor's]
+        #[arg(long, value_parser = algorithm)]
+        alg: Option<KeyAlg>,
+        /// Take over at this later time, such as 2027-01-10T09:00:00Z
+        #[arg(long, value_name = "TIME")]
+        at: Option<Time>,
+    },
+    /// Remove a key now, as when it is stolen; its tokens are rejected from then on
+    Revoke {
+        /// The key's kid or thumbprint
+        #[arg(allow_hyphen_values = true)]
+        kid: String,
+    },
+    /// Drop retired keys and keep one successor staged; safe to run at any time
+    Maintain {
+        /// Keys or series [default: the default signer's]
+        #[arg(value_name = "NAME")]
+        names: Vec<String>,
+        /// Keep running, and do so again whenever there is something to do
+        #[arg(long = "loop", conflicts_with = "dry_run")]
+        repeat: bool,
+    },
+}
+
+#[derive(Args)]
+struct Shape {
+    /// The size of an RSA or oct key [default: 2048 for RSA]
+    #[arg(long)]
+    bits: Option<usize>,
+    /// For ECDH: P-256, P-384, P-521 or X25519 [default: P-256]
+    #[arg(long, conflicts_with = "bits", value_parser = |text: &str| crate::keystore::curve(text).ok_or("must be P-256, P-384, P-521 or X25519"))]
+    curve: Option<Kind>,
+}
+
+impl Shape {
+    fn recipe(&self, alg: KeyAlg) -> Outcome<Recipe> {
+        Ok(Recipe::new(alg, self.bits, self.curve)?)
+    }
+}
+
+/// A thumbprint may begin with a dash. For a list of names clap can allow that only by taking every later option for a
+/// name too, so the names of `maintain` are moved behind a `--`.
+pub fn with_names_last(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    let is_command = |word: &OsString| word == "help" || word.to_str().is_some_and(Command::has_subcommand);
+    let command = arguments.iter().position(is_command).filter(|at| arguments[..*at].iter().any(|word| word == "keys"));
+    let Some(at) = command.filter(|at| arguments[*at] == "maintain") else { return arguments };
+    let (mut rest, mut names) = (arguments.split_off(at + 1).into_iter(), vec![OsString::from("--")]);
+    while let Some(word) = rest.next() {
+        match word.to_str().unwrap_or_default() {
+            "--" => names.extend(rest.by_ref()),
+            "--env-file" => arguments.extend([word].into_iter().chain(rest.next())),
+            "--dry-run" | "--loop" | "--help" | "-h" => arguments.push(word),
+            joined if joined.starts_with("--env-file=") => arguments.push(word),
+            _ => names.push(word),
+        }
+    }
+    [arguments, names].concat()
+}
+
+fn algorithm(text: &str) -> Result<KeyAlg, String> {
+    let unknown = || format!("must be one of {}, {}", SigAlg::names(), WrapAlg::names());
+    KeyAlg::loosely(text).ok_or_else(|| refused_by_name(text).map_or_else(unknown, str::to_owned))
+}
+
+impl Keys {
+    pub fn run(self, mut settings: Settings, warnings: Findings) -> Outcome {
+        if matches!(self.command, Command::Init { .. }) {
+            // The new key is the signer, whatever these name.
+            (settings.keys.encrypter, settings.keys.decrypter) = (None, None);
+        }
+        output::report(&warnings, false);
+        let editor = Editor { settings: &settings, dry_run: self.dry_run };
+        match self.command {
+            Command::List { json } => list::run(&settings, json),
+            Command::Init { alg, shape } => {
+                let alg = alg.unwrap_or(KeyAlg::Sig(settings.keys.sig_alg.unwrap_or(SigAlg::Rs256)));
+                if alg.purpose() != Use::Sig {
+                    return Err(Failed::because(
+                        "the first key signs; add an encryption key afterwards with `jwksd keys add`",
+                    ));
+                }
+                let (recipe, name) = (shape.recipe(alg)?, settings.keys.signer_name());
+                let kid = matches!(recipe.kind, Kind::Rsa { .. }).then_some(name);
+                editor.run(Expect::New, |draft| draft.add(&recipe, kid, Some(name)))
+            }
+            Command::Add { alg, kid, shape } => {
+                let recipe = shape.recipe(alg)?;
+                editor.run(Expect::Existing, |draft| draft.add(&recipe, kid.as_deref(), None))
+            }
+            Command::Import { file, kid, purpose, alg } => {
+                let (source, content) = match file.to_str() {
+                    Some("-") => ("standard input".into(), files::read_from(std::io::stdin(), 1 << 14)),
+                    _ => (file.display().to_string(), files::read(&file)),
+                };
+                let content = content.map_err(|error| Failed::because(format!("{source} {error}")))?;
+                editor.run(Expect::Either, |draft| draft.import(&source, &content, &Labels { kid, purpose, alg }))
+            }
+            Command::Rotate { name, alg, at } => {
+                editor.run(Expect::Existing, |draft| draft.rotate(name.as_deref(), alg, at))
+            }
+            Command::Revoke { kid } => editor.run(Expect::Existing, |draft| draft.revoke(&kid)),
+            Command::Maintain { names, repeat } => editor.maintain(&names, repeat),
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! New keys: `init`, `add`, and the successors that rotation asks for.
+
+use super::{Draft, Edit, EditError};
+use crate::base::text::Quoted;
+use crate::jose::alg::{KeyAlg, Kind, Named, Use};
+use crate::jose::generate::LooseKey;
+use crate::jose::{b64, random};
+use crate::keystore::document::Record;
+use crate::snapshot::Member;
+
+/// What a new key is to be.
+#[derive(Clone)]
+pub struct Recipe {
+    pub kind: Kind,
+    pub alg: Option<KeyAlg>,
+    pub purpose: Option<Use>,
+}
+
+impl Recipe {
+    /// `bits` sizes an RSA or oct key, and `curve` chooses among those that `alg` takes.
+    pub fn new(alg: KeyAlg, bits: Option<usize>, curve: Option<Kind>) -> Edit<Self> {
+        let kind = match (alg.kind(), bits) {
+            (kind, None) => curve.unwrap_or(kind),
+            (Kind::Rsa { .. }, Some(bits @ 2048..=8192)) if bits % 64 == 0 => Kind::Rsa { bits },
+            (Kind::Oct { .. }, Some(bits @ ..=8192)) if bits % 8 == 0 => Kind::Oct { bytes: bits / 8 },
+            (Kind::Rsa { .. }, _) => {
+                return Err(EditError("--bits must be 2048, 3072, 4096 or another multiple of 64 up to 8192".into()));
+            }
+            _ => return Err(EditError(format!("--bits does not fit {}; leave it out", alg.name()))),
+        };
+        if !alg.fits(kind) {
+            return Err(EditError(format!("{} does not take a {kind} key; leave out --bits and --curve", alg.name())));
+        }
+        Ok(Self { kind, alg: Some(alg), purpose: Some(alg.purpose()) })
+    }
+
+    /// The role, algorithm and size of `predecessor`, but never too weak, and with `alg` if one is given.
+    pub(super) fn succeeding(predecessor: &Member, alg: Option<KeyAlg>) -> Edit<Self> {
+        let (key, purpose) = (&predecessor.key, predecessor.purpose);
+        let doubles = purpose == Use::Sig && predecessor.wrap_alg.is_some();
+        match alg {
+            Some(alg) if alg.purpose() != purpose || alg.kind().is_symmetric() != key.kind().is_symmetric() => {
+                let reason = format!(
+                    "{} is for another role than that of {key}; start a new series with `jwksd keys add`",
+                    alg.name()
+                );
+                return Err(EditError(reason));
+            }
+            Some(_) if doubles => {
+                return Err(EditError(format!(
+                    "{key} also encrypts, so it cannot have an alg; give encryption a key of its own first"
+                )));
+            }
+            _ => {}
+        }
+        let alg = alg.or(key.alg);
+        let kind = if key.kind().is_weak() { Kind::Rsa { bits: Kind::STRONG_RSA_BITS } } else { key.kind() };
+        Ok(Self {
+            kind: alg.filter(|alg| !alg.fits(kind)).map_or(kind, KeyAlg::kind),
+            alg,
+            purpose: Some(purpose).filter(|_| !doubles),
+        })
+    }
+}
+
+impl Draft<'_> {
+    /// The first key of a new series, which is called `series`, or else like the key.
+    pub fn add(&mut self, recipe: &Recipe, kid: Option<&str>, series: Option<&str>) -> Edit {
+        kid.into_iter().chain(series).try_for_each(|name| self.claim_name(name))?;
+        let (kid, mut record) = self.make(recipe, kid)?;
+        series.filter(|series| *series != kid).into_iter().for_each(|series| record.set("series", series));
+        self.document.keys.push(record);
+        self.reread();
+        self.tell_arrival("Added", &kid);
+        Ok(())
+    }
+
+    pub(super) fn claim_name(&self, name: &str) -> Edit {
+        if name.trim().is_empty() {
+            return Err(EditError("a kid may not be empty".into()));
+        }
+        let taken = self.view.identities.iter().any(|identity| identity.kid.as_deref() == Some(name));
+        if taken || self.view.keyring.series_called(name).is_some() {
+            let reason = format!(
+                "a key or series is already called {}; choose another --kid, or replace it with `jwksd keys rotate`",
+                Quoted(name)
+            );
+            return Err(EditError(reason));
+        }
+        Ok(())
+    }
+
+    pub(super) fn make(&mut self, recipe: &Recipe, kid: Option<&str>) -> Edit<(String, Record)> {
+        let key = LooseKey::generate(recipe.kind)?;
+        let kid = match (kid, &key.public) {
+            (Some(kid), _) => kid.to_owned(),
+            (None, Some(public)) => public.thumbprint(),
+            (None, None) => b64::encode(random(16)?),
+        };
+        let mut record = Record::of(&kid, &key);
+        recipe.purpose.into_iter().for_each(|purpose| record.set("use", purpose.name()));
+        recipe.alg.into_iter().for_each(|alg| record.set("alg", alg.name()));
+        record.set("added", &self.now.to_string());
+        Ok((kid, record))
+    }
+
+    pub(super) fn tell_arrival(&mut self, verb: &str, kid: &str) {
+        let (keyring, now) = (&self.view.keyring, self.now);
+        let Some(member) = keyring.member(kid) else { return };
+        let (key, safe) = (&member.key, now + self.settings.timing.lead);
+        let is_published = keyring.published(now).iter().any(|published| published.key.kid == kid);
+        let published = if is_published { "published now" } else { "not published" };
+        let duty = match member.purpose {
+            _ if !key.schedule.is_in_force(now) => "it follows its schedule; see `jwksd keys list`".into(),
+            Use::Sig if !key.is_ours() => "whoever holds its private part can sign as this issuer".into(),
+            Use::Sig if keyring.default_signer(now).is_some_and(|signer| signer.key.kid == kid) => {
+                "signs by default".into()
+            }
+            Use::Sig if is_published => {
+                format!("signs where it is named, which is safe from {safe}, {}", safe.relative_to(now))
+            }
+            Use::Enc if keyring.encrypter.as_ref() == Some(&key.series) => {
+                "tokens are encrypted to it by default".into()
+            }
+            _ => "used where it is named".into(),
+        };
+        let alg = member.alg_name().unwrap_or("no alg");
+        self.story.push(format!(
+            "{verb} {} ({}, {alg}) in series {}: {published}; {duty}.",
+            Quoted(kid),
+            key.kind(),
+            Quoted(&key.series)
+        ));
+    }
+}

@@ -1,0 +1,78 @@
+//! The keystore file during an edit.
+
+use std::io;
+
+use crate::base::files::{self, ReadError};
+use crate::jose::SecretBytes;
+use crate::keystore::disk::Lock;
+use crate::keystore::document::Document;
+use crate::keystore::{place, unreadable};
+use crate::settings::Settings;
+
+use super::{Edit, EditError};
+
+/// Whether an edit needs the file to be there.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Expect {
+    Existing,
+    New,
+    Either,
+}
+
+pub struct OpenKeystore<'a> {
+    settings: &'a Settings,
+    /// Absent in a dry run, which touches nothing.
+    lock: Option<Lock>,
+    original: Option<SecretBytes>,
+}
+
+impl<'a> OpenKeystore<'a> {
+    pub fn open(settings: &'a Settings, expect: Expect, dry_run: bool) -> Edit<(Self, Document)> {
+        let path = &settings.keystore;
+        let lock = (!dry_run).then(|| Lock::take(path, expect != Expect::Existing)).transpose();
+        let lock = lock.map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => EditError(unreadable(path, &ReadError::Missing)),
+            _ => cannot_write(settings, &error),
+        })?;
+        let original = match files::read(path) {
+            Ok(_) if expect == Expect::New => {
+                let reason = "exists already and is never overwritten; see `jwksd keys add` and `jwksd keys rotate`";
+                return Err(EditError(format!("{} {reason}", place(path))));
+            }
+            Ok(bytes) => Some(bytes),
+            Err(ReadError::Missing) if expect != Expect::Existing => None,
+            Err(error) => return Err(EditError(unreadable(path, &error))),
+        };
+        let document = original.as_ref().map(|bytes| Document::parse(bytes)).transpose();
+        let document = document.map_err(|error| EditError(format!("{} {error}", place(path))))?;
+        Ok((Self { settings, lock, original }, document.unwrap_or_default()))
+    }
+
+    pub fn is_new(&self) -> bool {
+        self.original.is_none()
+    }
+
+    pub fn save(&self, document: &Document) -> Edit {
+        let (content, place) = (document.to_json(), place(&self.settings.keystore));
+        // The server must be able to read whatever is written here.
+        let limits = files::read_from(content.as_bytes(), content.len()).err().map(|error| error.to_string());
+        if let Some(reason) =
+            limits.or_else(|| Document::parse(content.as_bytes()).err().map(|error| error.to_string()))
+        {
+            return Err(EditError(format!("nothing was changed, because then the {place} {reason}")));
+        }
+        let Some(lock) = &self.lock else { return Ok(()) };
+        // An editor takes no lock.
+        if files::read(&lock.path).ok() != self.original {
+            return Err(EditError(format!("the {place} was changed by something else meanwhile; run this again")));
+        }
+        lock.replace(content.as_bytes()).map_err(|error| cannot_write(self.settings, &error))
+    }
+}
+
+fn cannot_write(settings: &Settings, error: &io::Error) -> EditError {
+    let (place, user) = (place(&settings.keystore), files::user_id());
+    EditError(format!(
+        "cannot write the {place} as user id {user}: {error}. An edit needs a writable folder with room for a copy"
+    ))
+}

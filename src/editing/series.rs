@@ -1,0 +1,193 @@
+//! `rotate`, `maintain` and `revoke`: carries out what `rotation::plan` decides, and tells it in plain words.
+
+use std::sync::Arc;
+
+use super::{Draft, Edit, EditError, Recipe, View};
+use crate::base::text::{Quoted, quoted_list};
+use crate::base::time::Time;
+use crate::jose::alg::{KeyAlg, Use};
+use crate::keystore::{Identity, Schedule};
+use crate::rotation::plan::{self, Step, TooEarly};
+use crate::snapshot::{Keyring, Member};
+
+/// The private keys of one series and role.
+struct Series {
+    members: Vec<Arc<Member>>,
+    schedules: Vec<Schedule>,
+}
+
+impl Series {
+    fn around(keyring: &Keyring, member: &Member) -> Self {
+        let peers = keyring.generations(&member.key.series).iter().filter(|peer| peer.purpose == member.purpose);
+        let members: Vec<_> = peers.filter(|peer| peer.holds(peer.main_job())).cloned().collect();
+        Self { schedules: members.iter().map(|member| member.key.schedule).collect(), members }
+    }
+
+    fn duty(&self) -> &'static str {
+        if self.members[0].purpose == Use::Sig { "signs" } else { "is encrypted to" }
+    }
+}
+
+impl Draft<'_> {
+    /// By default, the default signer's.
+    fn series(&self, name: Option<&str>) -> Edit<Series> {
+        let keyring = &self.view.keyring;
+        let name = name
+            .or(keyring.signer.as_deref())
+            .ok_or_else(|| EditError("no key signs by default; name a series".into()))?;
+        let series = keyring.series_called(name).ok_or_else(|| self.unknown(name))?;
+        let private = keyring.generations(series).iter().find(|member| member.holds(member.main_job()));
+        let public = || {
+            EditError(format!(
+                "series {} has no key that signs or decrypts, so there is nothing to replace",
+                Quoted(series)
+            ))
+        };
+        Ok(Series::around(keyring, private.ok_or_else(public)?))
+    }
+
+    fn unknown(&self, name: &str) -> EditError {
+        let kids = quoted_list(self.view.identities.iter().filter_map(|identity| identity.kid.as_deref()));
+        EditError(format!("no key is called {}. The keystore has: {kids}", Quoted(name)))
+    }
+
+    pub fn rotate(&mut self, name: Option<&str>, alg: Option<KeyAlg>, at: Option<Time>) -> Edit {
+        let (series, now) = (self.series(name)?, self.now);
+        let staged = plan::next(&series.schedules, now).map(|index| &series.members[index]);
+        if let Some((staged, alg)) = staged.zip(alg).filter(|(staged, alg)| staged.alg_name() != Some(alg.name())) {
+            return Err(EditError(format!(
+                "{} is staged already, and is not {}; take it out with `jwksd keys revoke`, then rotate again",
+                staged.key,
+                alg.name()
+            )));
+        }
+        let steps = plan::rotate(&series.schedules, at, &self.settings.timing, now).map_err(|TooEarly(earliest)| {
+            EditError(format!(
+                "--at is too early: relying parties may not have the key before {earliest} (IAM_KEY_PUBLISH_LEAD)"
+            ))
+        })?;
+        self.tell_staged(&series, &steps);
+        self.carry_out(&series, &steps, alg)
+    }
+
+    pub fn maintain(&mut self, name: Option<&str>) -> Edit {
+        let series = self.series(name)?;
+        let steps = plan::maintain(&series.schedules, &self.settings.timing, self.now);
+        self.tell_staged(&series, &steps);
+        self.carry_out(&series, &steps, None)
+    }
+
+    /// Removes every entry with this `kid` or thumbprint, and every other entry of the same key.
+    pub fn revoke(&mut self, name: &str) -> Edit {
+        self.is_emergency = true;
+        let is_named =
+            |identity: &&Identity| [&identity.kid, &identity.thumbprint].iter().any(|id| id.as_deref() == Some(name));
+        let named: Vec<Identity> = self.view.identities.iter().filter(is_named).cloned().collect();
+        if named.is_empty() {
+            return Err(self.unknown(name));
+        }
+        let mut thumbprints: Vec<String> = named.iter().filter_map(|identity| identity.thumbprint.clone()).collect();
+        thumbprints.dedup();
+        let is_revoked = |identity: &Identity| {
+            named.contains(identity) || identity.thumbprint.as_ref().is_some_and(|own| thumbprints.contains(own))
+        };
+        // The series must be mended also if IAM_REVOKED_KEYS already hides the key.
+        let mut unhidden = self.settings.clone();
+        unhidden.keys.revoked.retain(|hidden| !thumbprints.contains(hidden));
+        loop {
+            self.view = View::of(&self.document, &unhidden, self.now);
+            let view = self.view.clone();
+            let Some(index) = view.identities.iter().position(is_revoked) else { break };
+            let kid = view.identities[index].kid.as_deref().unwrap_or_default();
+            self.story.push(format!("Revoked {}: it is no longer published, used or accepted.", Quoted(kid)));
+            let member = view.keyring.members.iter().find(|member| member.key.index == index);
+            let series = member.map(|member| Series::around(&view.keyring, member));
+            match series.and_then(|series| Some((series.members.iter().position(|m| m.key.index == index)?, series))) {
+                Some((position, series)) => {
+                    self.carry_out(&series, &plan::revoke(&series.schedules, position, self.now), None)?
+                }
+                None => drop(self.document.keys.remove(index)),
+            }
+        }
+        self.reread();
+        if !thumbprints.is_empty() {
+            self.story.push("Relying parties trust it until they next fetch the key set.".into());
+            self.story.push("To keep it out of restored backups too, add its thumbprint to IAM_REVOKED_KEYS:".into());
+            self.story.extend(thumbprints);
+        }
+        Ok(())
+    }
+
+    fn carry_out(&mut self, series: &Series, steps: &[Step], alg: Option<KeyAlg>) -> Edit {
+        let (now, duty) = (self.now, series.duty());
+        let when =
+            |time: Time| if time <= now { "now".to_owned() } else { format!("{time}, {}", time.relative_to(now)) };
+        let kid = |index: usize| series.members[index].key.kid.as_str();
+        let (mut successor, mut removed) = (None, Vec::new());
+        for step in steps {
+            let line = match *step {
+                Step::Succeed { predecessor, active_from } => {
+                    let predecessor = &series.members[predecessor];
+                    let recipe = Recipe::succeeding(predecessor, alg)?;
+                    let (kid, mut record) = self.make(&recipe, None)?;
+                    record.set("series", &predecessor.key.series);
+                    record.set("active_from", &active_from.to_string());
+                    successor = Some((predecessor.key.index, record));
+                    let (kid, series, kind) = (Quoted(&kid), Quoted(&predecessor.key.series), recipe.kind);
+                    let published =
+                        if kind.is_symmetric() { "share it with its other holders now" } else { "published now" };
+                    format!(
+                        "New key {kid} ({kind}) in series {series}: {published}; {duty} from {}.",
+                        when(active_from)
+                    )
+                }
+                Step::SetActiveFrom(index, time) => {
+                    self.records_of(kid(index)).for_each(|record| record.set("active_from", &time.to_string()));
+                    format!("{}, which was staged, {duty} from {}.", Quoted(kid(index)), when(time))
+                }
+                Step::SetRetireAt(index, Some(time)) => {
+                    self.records_of(kid(index)).for_each(|record| record.set("retire_at", &time.to_string()));
+                    format!("{} {duty} until it is replaced, and retires at {}.", Quoted(kid(index)), when(time))
+                }
+                Step::SetRetireAt(index, None) => {
+                    self.records_of(kid(index)).for_each(|record| record.remove("retire_at"));
+                    format!("{} no longer retires.", Quoted(kid(index)))
+                }
+                Step::Remove(index) => {
+                    removed.push(series.members[index].key.clone());
+                    if self.is_emergency {
+                        continue;
+                    }
+                    format!("Dropped {}, which had retired.", Quoted(kid(index)))
+                }
+            };
+            self.story.push(line);
+        }
+        if steps.is_empty() {
+            return Ok(());
+        }
+        let entries = std::mem::take(&mut self.document.keys).into_iter().zip(&self.view.identities);
+        for (index, (record, identity)) in entries.enumerate() {
+            if !removed.iter().any(|key| *identity == key.identity()) {
+                self.document.keys.push(record);
+            }
+            self.document.keys.extend(successor.take_if(|(after, _)| *after == index).map(|(_, record)| record));
+        }
+        self.reread();
+        Ok(())
+    }
+
+    /// Says when the staged key takes over, if no step does.
+    fn tell_staged(&mut self, series: &Series, steps: &[Step]) {
+        let staged = plan::next(&series.schedules, self.now).map(|index| &series.members[index].key);
+        let moved = steps.iter().any(|step| matches!(step, Step::SetActiveFrom(..)));
+        if let Some((key, from)) = staged.and_then(|key| Some((key, key.schedule.active_from?))).filter(|_| !moved) {
+            self.story.push(format!(
+                "{} is staged, and {} from {from}, {}.",
+                Quoted(&key.kid),
+                series.duty(),
+                from.relative_to(self.now)
+            ));
+        }
+    }
+}
