@@ -39,14 +39,19 @@ pub fn run(mut settings: Settings, warnings: Findings) -> Outcome {
 fn create_keystore(settings: &Settings) -> Outcome {
     let choice = &settings.keys;
     let signer = choice.sig_alg.filter(|alg| !alg.kind().is_symmetric()).unwrap_or(SigAlg::Rs256);
-    let encrypter =
-        choice.encrypter.as_deref().or(choice.decrypter.as_deref()).filter(|name| *name != choice.signer_name());
+    let jwe_names = [choice.encrypter.as_deref(), choice.decrypter.as_deref()];
+    let encrypter = jwe_names.into_iter().flatten().find(|name| *name != choice.signer_name());
     let keys =
         [(choice.signer_name(), KeyAlg::Sig(signer)), (encrypter.unwrap_or("jwe1"), KeyAlg::Wrap(choice.wrap_alg))];
     let edited = Editor { settings, dry_run: false }.apply(Expect::New, |draft| {
         // With no `alg` of their own, the keys follow whatever algorithm settings are tried next.
         let recipe = |alg| Ok::<_, EditError>(Recipe { alg: None, ..Recipe::new(alg, None, None)? });
-        keys.into_iter().try_for_each(|(kid, alg)| draft.add(&recipe(alg)?, Some(kid), None))
+        keys.into_iter().try_for_each(|(kid, alg)| {
+            let mut recipe = recipe(alg)?;
+            // INDIGO's settings may have the signer encrypt too, which only a key with no `use` does.
+            recipe.purpose.take_if(|_| kid == choice.signer_name() && jwe_names.contains(&Some(kid)));
+            draft.add(&recipe, Some(kid), None)
+        })
     })?;
     edited.story.iter().try_for_each(print)
 }

@@ -6,7 +6,7 @@ use crate::jose::alg::{KeyAlg, Kind, Named, Use};
 use crate::jose::generate::LooseKey;
 use crate::jose::{b64, random};
 use crate::keystore::document::Record;
-use crate::snapshot::Member;
+use crate::snapshot::{Job, Member};
 
 /// What a new key is to be.
 #[derive(Clone)]
@@ -29,7 +29,10 @@ impl Recipe {
             _ => return Err(EditError(format!("--bits does not fit {}; leave it out", alg.name()))),
         };
         if !alg.fits(kind) {
-            return Err(EditError(format!("{} does not take a {kind} key; leave out --bits and --curve", alg.name())));
+            return Err(EditError(format!(
+                "{} does not take a key of type {kind}; leave out --bits and --curve",
+                alg.name()
+            )));
         }
         Ok(Self { kind, alg: Some(alg), purpose: Some(alg.purpose()) })
     }
@@ -119,7 +122,7 @@ impl Draft<'_> {
             Use::Sig if is_published => {
                 format!("signs where it is named, which is safe from {safe}, {}", safe.relative_to(now))
             }
-            Use::Enc if keyring.encrypter.as_ref() == Some(&key.series) => {
+            Use::Enc if keyring.default_series(Job::Encrypt, now) == Some(&key.series) => {
                 "tokens are encrypted to it by default".into()
             }
             _ => "used where it is named".into(),

@@ -17,6 +17,7 @@ use crate::base::time::Time;
 
 pub struct Certificate {
     pub key: Option<PublicKey>,
+    pub not_before: Time,
     pub not_after: Time,
 }
 
@@ -25,8 +26,13 @@ pub fn certificate(der: &[u8]) -> Option<Certificate> {
     let body = parsed.tbs_certificate();
     Some(Certificate {
         key: spki(&body.subject_public_key_info().to_der().ok()?),
-        not_after: Time::from_epoch(body.validity().not_after.to_unix_duration().as_secs().try_into().ok()?),
+        not_before: time(body.validity().not_before)?,
+        not_after: time(body.validity().not_after)?,
     })
+}
+
+fn time(time: x509_cert::time::Time) -> Option<Time> {
+    time.to_unix_duration().as_secs().try_into().ok().map(Time::from_epoch)
 }
 
 pub fn spki(der: &[u8]) -> Option<PublicKey> {

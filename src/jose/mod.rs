@@ -43,7 +43,7 @@ pub enum KeyError {
     RsaSize(usize),
     #[error("\"n\" and \"e\" are not an RSA public key; copy the key again from its source")]
     RsaPublic,
-    #[error("its point is not on its curve; copy the key again from its source")]
+    #[error("its point is not on its curve, or is of small order; copy the key again from its source")]
     OffCurve,
     #[error("\"{0}\" must be {1} bytes long; copy the key again from its source")]
     Length(&'static str, usize),

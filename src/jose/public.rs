@@ -1,6 +1,8 @@
 //! Public keys: checked when made, and the only kind of key that can be written as a published JWK.
 
 use aws_lc_rs::signature::{self, UnparsedPublicKey, VerificationAlgorithm};
+use curve25519_dalek::edwards::CompressedEdwardsY;
+use curve25519_dalek::montgomery::MontgomeryPoint;
 
 use super::alg::{Curve, Kind, MlDsa, Named, SigAlg};
 use super::json::Writer;
@@ -38,11 +40,16 @@ impl PublicKey {
     }
 
     pub fn ed25519(x: &[u8]) -> Result<Self, KeyError> {
-        x.try_into().map(Self::Ed25519).map_err(|_| KeyError::Length("x", 32))
+        let x = x.try_into().map_err(|_| KeyError::Length("x", 32))?;
+        // Anyone can sign for a point of small order.
+        let point = CompressedEdwardsY(x).decompress().filter(|point| !point.is_small_order());
+        point.map(|_| Self::Ed25519(x)).ok_or(KeyError::OffCurve)
     }
 
     pub fn x25519(x: &[u8]) -> Result<Self, KeyError> {
-        x.try_into().map(Self::X25519).map_err(|_| KeyError::Length("x", 32))
+        let x = x.try_into().map_err(|_| KeyError::Length("x", 32))?;
+        let point = MontgomeryPoint(x).to_edwards(0).filter(|point| !point.is_small_order());
+        point.map(|_| Self::X25519(x)).ok_or(KeyError::OffCurve)
     }
 
     pub fn ml_dsa(level: MlDsa, bytes: &[u8]) -> Result<Self, KeyError> {

@@ -40,6 +40,7 @@ impl Document {
         let mut top = Record::parse(json).ok_or_else(|| shape("it must be a JSON object with a \"keys\" array"))?;
         let lists: Vec<usize> = (0..top.0.len()).filter(|index| same_member("keys", &top.0[*index].0)).collect();
         match lists[..] {
+            [_] if top.has("kty") => return Err(shape("it is both a key and a key set; move that key into \"keys\"")),
             [at] => {
                 document.keys = records(&top.0.remove(at).1)?;
                 (document.others, document.keys_at) = (top, at);

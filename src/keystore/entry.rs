@@ -124,7 +124,7 @@ fn purpose(kind: Kind, stated: Option<Use>, alg: Option<KeyAlg>, ops: Option<Ops
     // A secret that is too short for its HS algorithm is of the right type; it is just never used.
     let short_secret = |alg: KeyAlg| alg.purpose() == Use::Sig && alg.kind().is_symmetric() && kind.is_symmetric();
     if let Some(alg) = alg.filter(|alg| !alg.fits(kind) && !short_secret(*alg)) {
-        return Err(format!("its alg {} does not fit a {kind} key; correct or remove \"alg\"", alg.name()));
+        return Err(format!("its alg {} does not fit a key of type {kind}; correct or remove \"alg\"", alg.name()));
     }
     let voices = [
         ("\"use\"", stated),
@@ -138,7 +138,7 @@ fn purpose(kind: Kind, stated: Option<Use>, alg: Option<KeyAlg>, ops: Option<Ops
             Err(format!("{sig} says that it signs and {enc} that it encrypts; correct one of them"))
         }
         (_, Some(enc)) if kind.implied_wrap().is_none() => {
-            Err(format!("{enc} says that it encrypts, which a {kind} key cannot"))
+            Err(format!("{enc} says that it encrypts, which a key of type {kind} cannot"))
         }
         (_, Some(_)) => Ok(Some(Use::Enc)),
         (sig, None) => Ok(sig.map(|_| Use::Sig)),
@@ -163,24 +163,27 @@ fn chain(record: &Record, material: &Material) -> Result<Vec<Vec<u8>>, String> {
     Ok(chain)
 }
 
-/// A misspelt schedule member would be passed over like any foreign one, and the rotation would silently not happen.
+/// A misspelt member would be passed over like any foreign one, and the rotation would silently not happen.
 fn warn_of_slips(record: &Record, key: &Key, findings: &mut Findings) {
-    let known = [("activefrom", "active_from"), ("retireat", "retire_at")];
-    let also = [
-        ("activeat", "active_from"),
-        ("activateat", "active_from"),
-        ("activatefrom", "active_from"),
+    let starts = [
+        ("activ", "active_from"),
+        ("retir", "retire_at"),
+        ("expire", "retire_at"),
         ("serie", "series"),
+        ("usage", "use"),
     ];
-    let mut warned = Vec::new();
-    for name in record.names() {
-        let folded = name.to_ascii_lowercase().replace(['_', '-', ' '], "");
-        let close = |(spelling, _): &&(&str, &str)| folded == *spelling || near_miss(&folded, [*spelling]).is_some();
-        let Some((_, meant)) = known.iter().chain(&also).find(close) else { continue };
-        if !spelling::same_member(meant, name) && !warned.contains(meant) {
-            warned.push(meant);
-            let text = format!("{key}: the member {} is ignored; did you mean \"{meant}\"?", Quoted(name));
-            findings.add(Severity::Warning, format!("slip {} {name}", key.kid), text);
+    let mut warn = |topic: &str, text: String| {
+        findings.add(Severity::Warning, format!("slip {} {topic}", key.kid), format!("{key}: {text}"))
+    };
+    for (start, meant) in starts.into_iter().filter(|(_, meant)| !record.has(meant)) {
+        let is_close = |name: &&str| name.to_ascii_lowercase().starts_with(start) || near_miss(name, [meant]).is_some();
+        if let Some(name) =
+            record.names().filter(|name| name.len() < 16 && !spelling::same_member(meant, name)).find(is_close)
+        {
+            warn(name, format!("the member {} is ignored; did you mean \"{meant}\"?", Quoted(name)));
         }
+    }
+    if [&key.kid, &key.series].iter().any(|name| name.trim() != *name) {
+        warn("space", "the space around its kid or series is part of the name; remove it".into());
     }
 }

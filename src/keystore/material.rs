@@ -12,7 +12,9 @@ type Read<T> = Result<T, String>;
 
 /// `None` for a type or curve that jwksd does not know.
 pub fn read(record: &Record) -> Read<Option<Material>> {
-    let kty = record.text("kty")?.ok_or("it has no \"kty\"; add RSA, EC, OKP, AKP or oct")?;
+    let nested = "it is a key set inside a key set; move its keys up into the outer \"keys\"";
+    let untyped = if record.has("keys") { nested } else { "it has no \"kty\"; add RSA, EC, OKP, AKP or oct" };
+    let kty = record.text("kty")?.ok_or(untyped)?;
     let material = match kty.trim().to_ascii_lowercase().as_str() {
         "rsa" => rsa(record)?,
         "oct" => Material::Secret(needed(record, "k")?),

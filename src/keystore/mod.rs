@@ -109,7 +109,7 @@ impl Keystore {
     }
 
     fn report_ties(&self, findings: &mut Findings) {
-        let (mut starts, mut materials) = (HashMap::new(), HashMap::new());
+        let (mut starts, mut spellings, mut materials) = (HashMap::new(), HashMap::new(), HashMap::new());
         for key in &self.keys {
             if let Some(other) = starts.insert((&key.series, key.schedule.active_from), key) {
                 let text = format!(
@@ -118,10 +118,20 @@ impl Keystore {
                 );
                 findings.add(Severity::Refuses, format!("tie {} {}", other.kid, key.kid), text);
             }
+            if let Some(other) =
+                spellings.insert(key.series.to_lowercase(), key).filter(|other| other.series != key.series)
+            {
+                let text =
+                    format!("the series of {other} and {key} differ only in letter case, so they are two series");
+                findings.add(Severity::Warning, format!("case {} {}", other.kid, key.kid), text);
+            }
             if let Some(other) = materials.insert(&key.thumbprint, key) {
-                let text = format!(
-                    "{other} and {key} are the same key under two ids; replacing one by the other changes nothing"
-                );
+                let harm = if other.says == key.says {
+                    "replacing one by the other changes nothing"
+                } else {
+                    "one key should have one role"
+                };
+                let text = format!("{other} and {key} are the same key under two ids; {harm}");
                 findings.add(Severity::Warning, format!("twins {} {}", other.kid, key.kid), text);
             }
         }

@@ -108,6 +108,10 @@ impl Scanner<'_> {
                 (character.len_utf8(), true)
             } else if depth == 0 && (rest.starts_with("```") || rest.starts_with("~~~")) {
                 (rest.find(['\n', '{', '[']).unwrap_or(rest.len()), true)
+            } else if started && depth == 0 && rest.starts_with("Public key:") {
+                // json-web-key-generator repeats the key without its private part.
+                had_comments = true;
+                (rest.len(), true)
             } else if !started && !matches!(character, '{' | '[' | '"') {
                 // A generator's title, such as "Full key:".
                 (rest.find(['\n', '{', '[', '"']).unwrap_or(rest.len()), true)

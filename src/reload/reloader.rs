@@ -145,7 +145,14 @@ impl Reloader {
         let settings = &self.live.settings;
         let before = self.live.current().0.loaded.clone();
         let keyring = self.keystore.reload(|sources| Keyring::load(settings, sources));
-        let tls = self.tls.reload(|sources| read_tls(settings, sources));
+        let tls = self.tls.reload(|sources| {
+            let (identity, findings) = read_tls(settings, sources)?;
+            // One that is not valid yet is taken, since nothing would bring it in later.
+            match (&before.tls, &identity, clock::now()) {
+                (Some(old), Some(new), now) if old.is_valid(now) && new.not_after < now => Err(new.review(now)),
+                _ => Ok((identity, findings)),
+            }
+        });
         if let Some(keyring) = &keyring {
             self.history.note_edit(&before.keyring, keyring, settings, clock::now());
         }

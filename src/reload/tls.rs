@@ -20,6 +20,7 @@ const KEY: &str = "IAM_TLS_KEY_LOCATION";
 #[derive(Debug)]
 pub struct Identity {
     pub pair: Arc<CertifiedKey>,
+    not_before: Time,
     pub not_after: Time,
 }
 
@@ -29,14 +30,14 @@ impl Identity {
         let chain = read(CERTIFICATE, &files.certificate, sources, &mut findings, |pem| {
             let chain = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().unwrap_or_default();
             let own = chain.first().and_then(|own| der::certificate(own));
-            own.map(|own| (chain, own.not_after)).ok_or("holds no whole PEM certificate")
+            own.map(|own| (chain, own.not_before, own.not_after)).ok_or("holds no whole PEM certificate")
         });
         let key = read(KEY, &files.key, sources, &mut findings, |pem| {
             PrivateKeyDer::from_pem_slice(pem).map_err(|_| "holds no unencrypted PEM private key")
         });
-        let Some(((chain, not_after), key)) = chain.zip(key) else { return Err(findings) };
+        let Some(((chain, not_before, not_after), key)) = chain.zip(key) else { return Err(findings) };
         match CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()) {
-            Ok(pair) => Ok(Self { pair: Arc::new(pair), not_after }),
+            Ok(pair) => Ok(Self { pair: Arc::new(pair), not_before, not_after }),
             Err(rustls::Error::InconsistentKeys(_)) => Err(Findings::refusal(format!(
                 "{KEY} is not the key of the first certificate in {CERTIFICATE}; replace the two together"
             ))),
@@ -47,13 +48,23 @@ impl Identity {
         }
     }
 
+    pub fn is_valid(&self, now: Time) -> bool {
+        (self.not_before..=self.not_after).contains(&now)
+    }
+
     pub fn review(&self, now: Time) -> Findings {
         let mut findings = Findings::default();
-        if self.not_after < now + Span::days(7) {
-            let verb = if self.not_after < now { "expired" } else { "expires" };
-            let text = format!("the certificate in {CERTIFICATE} {verb} at {}; renew it", self.not_after);
-            findings.add(Severity::Warning, text.clone(), text);
-        }
+        let (severity, text) = match now {
+            _ if now < self.not_before => {
+                (Severity::FailsCheck, format!("is not valid until {}; check the clock", self.not_before))
+            }
+            _ if self.not_after < now => (Severity::FailsCheck, format!("expired at {}; renew it", self.not_after)),
+            _ if self.not_after < now + Span::days(7) => {
+                (Severity::Warning, format!("expires at {}; renew it", self.not_after))
+            }
+            _ => return findings,
+        };
+        findings.add(severity, text.clone(), format!("the certificate in {CERTIFICATE} {text}"));
         findings
     }
 }

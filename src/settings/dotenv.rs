@@ -13,23 +13,46 @@ type Pairs = BTreeMap<String, Secret>;
 /// The last line for a name wins. `${NAME}` outside single quotes takes a real variable, or else an earlier line.
 pub fn parse(text: &str, real: &Pairs) -> Result<Pairs, String> {
     let mut pairs = Pairs::new();
-    let mut rest = text;
+    let (mut rest, known) = (text, super::variables::names());
     loop {
         rest = rest.trim_start();
         if rest.is_empty() {
             pairs.retain(|_, value| !value.is_empty());
             return Ok(pairs);
         }
-        if rest.starts_with('#') {
+        if rest.starts_with(['#', ';']) {
             rest = split_line(rest).1;
             continue;
         }
-        let lookup = |name: &str| real.get(name).or_else(|| pairs.get(name)).cloned();
-        let (name, value, after) = assignment(rest, lookup).map_err(|reason| {
-            format!("line {}: {reason}", crate::base::text::position(text, text.len() - rest.len()).0)
-        })?;
-        pairs.insert(name.to_owned(), value);
-        rest = after;
+        let start = rest.strip_prefix("export").filter(|start| start.starts_with([' ', '\t'])).unwrap_or(rest);
+        let start = start.trim_start_matches([' ', '\t']);
+        let is_name = |c: char| c.is_ascii_alphanumeric() || "_.-".contains(c);
+        let (name, after) = start.split_at(start.find(|c| !is_name(c)).unwrap_or(start.len()));
+        let fail = |reason| format!("line {}: {reason}", crate::base::text::position(text, text.len() - rest.len()).0);
+        rest = match after.trim_start_matches([' ', '\t']).strip_prefix('=').filter(|_| !name.is_empty()) {
+            // Docker's way of passing on a real variable.
+            None if split_line(after).0.trim().is_empty() && name.starts_with("IAM_") => after,
+            None => return Err(fail("expected NAME=value")),
+            Some(after) => match value(after, |name| real.get(name).or_else(|| pairs.get(name)).cloned()) {
+                Ok((value, after)) => {
+                    pairs.insert(name.to_owned(), value);
+                    after
+                }
+                Err(reason) if known.iter().any(|known| known == name) => return Err(fail(reason)),
+                // Another program's variable may have a syntax of its own, and must not stop the start.
+                Err(_) => past_continuations(after),
+            },
+        };
+    }
+}
+
+fn past_continuations(mut text: &str) -> &str {
+    loop {
+        let (line, rest) = split_line(text);
+        if !line.ends_with('\\') {
+            return rest;
+        }
+        text = rest;
     }
 }
 
@@ -37,18 +60,20 @@ fn split_line(text: &str) -> (&str, &str) {
     text.split_once('\n').unwrap_or((text, ""))
 }
 
-fn assignment(text: &str, lookup: impl Fn(&str) -> Option<Secret>) -> Result<(&str, Secret, &str), &'static str> {
-    const EXPECTED: &str = "expected NAME=value";
-    let (name, after) = text.split_once('=').ok_or(EXPECTED)?;
-    let name = name.strip_prefix("export").filter(|rest| rest.starts_with([' ', '\t'])).unwrap_or(name);
-    let name = name.trim_matches([' ', '\t']);
-    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_.-".contains(&byte)) {
-        return Err(EXPECTED);
-    }
+/// The value at the start of `after`, and what follows its line.
+fn value(after: &str, lookup: impl Fn(&str) -> Option<Secret>) -> Result<(Secret, &str), &'static str> {
     let start = after.trim_start_matches(|c: char| c != '\n' && c.is_whitespace());
     let (value, rest) = match start.chars().next() {
         Some(quote @ ('"' | '\'')) => {
-            let (value, after) = quoted(&start[1..], quote).ok_or("a quote is not closed")?;
+            let (value, after) = quoted(&start[1..], quote)
+                // A stray quote further down would otherwise swallow the settings in between.
+                .filter(|(value, _)| {
+                    !value
+                        .lines()
+                        .skip(1)
+                        .any(|line| line.trim_start().trim_start_matches("export ").starts_with("IAM_"))
+                })
+                .ok_or("a quote is not closed")?;
             let (tail, rest) = split_line(after);
             if !tail.trim().is_empty() && !tail.trim().starts_with('#') {
                 return Err("text follows the closing quote");
@@ -58,20 +83,17 @@ fn assignment(text: &str, lookup: impl Fn(&str) -> Option<Secret>) -> Result<(&s
         Some('“' | '‘' | '„') => return Err("the value is in typographic quotes; use straight ones"),
         _ => {
             let (line, rest) = split_line(after);
+            if line.ends_with('\\') {
+                return Err("the line ends in a backslash; put the value on one line");
+            }
             let end = [" #", "\t#"].iter().filter_map(|mark| line.find(mark)).min().unwrap_or(line.len());
             (Zeroizing::new(line[..end].to_owned()), rest)
         }
     };
-    // Another program's variable may use a syntax of its own, and must not stop the start.
-    let value = match expand(&value, lookup) {
-        _ if start.starts_with('\'') => value,
-        Some(expanded) => expanded,
-        None if super::variables::names().iter().any(|known| known == name) => {
-            return Err("a ${NAME} in the value is not set; set it, or use single quotes to keep it as text");
-        }
-        None => value,
-    };
-    Ok((name, Zeroizing::new(value.trim().to_owned()), rest))
+    let value = if start.starts_with('\'') { Some(value) } else { expand(&value, lookup) };
+    let value = value
+        .ok_or("a ${…} in the value is not the plain name of a variable that is set; single quotes keep it as text")?;
+    Ok((Zeroizing::new(value.trim().to_owned()), rest))
 }
 
 fn quoted(text: &str, quote: char) -> Option<(Secret, &str)> {
@@ -122,8 +144,23 @@ mod tests {
     }
 
     #[test]
+    fn lines_of_other_programs_neither_stop_the_start_nor_swallow_ours() {
+        for theirs in
+            ["IAM_X=-a \\\n -b", "IAM_X='a' 'b'", "IAM_X=“a”", "IAM_X", "; note", "IAM_X=${Y:-z}", "IAM_X='stray"]
+        {
+            let pairs = parse(&format!("{theirs}\nIAM_HOST=h\nIAM_Y=it's"), &Pairs::new()).unwrap();
+            assert_eq!(*pairs["IAM_HOST"], "h", "{theirs}");
+        }
+    }
+
+    #[test]
     fn errors_give_the_line_and_never_its_text() {
-        for text in ["A=b\nhunter2\nC=d", "A=b\nB=\"hunter2", "\nB='x' hunter2", "\nIAM_API_TOKEN=${hunter2}"] {
+        for text in [
+            "A=b\nhunter2\nC=d",
+            "A=b\nIAM_HOST=\"hunter2",
+            "\nIAM_HOST='x' hunter2",
+            "H=${X}\nIAM_API_TOKEN=${H}hunter2",
+        ] {
             let error = parse(text, &Pairs::new()).unwrap_err();
             assert!(error.starts_with("line 2: ") && !error.contains("hunter2"), "{error}");
         }

@@ -116,9 +116,9 @@ impl KeyChoice {
             findings.warn("IAM_JWK_DEFAULT_JWE_ALGORITHM is ignored, because IAM_JWT_DEFAULT_JWE_ALGORITHM differs");
         }
         Self {
-            signer: vars.jwk_default_key_id.text(),
-            encrypter: vars.jwk_default_jwe_encrypt_key_id.text(),
-            decrypter: vars.jwk_default_jwe_decrypt_key_id.text(),
+            signer: vars.jwk_default_key_id.parse(findings, values::key_id),
+            encrypter: vars.jwk_default_jwe_encrypt_key_id.parse(findings, values::key_id),
+            decrypter: vars.jwk_default_jwe_decrypt_key_id.parse(findings, values::key_id),
             sig_alg: vars.jwk_default_jws_algorithm.parse(findings, values::algorithm),
             wrap_alg: jwt.or(jwk).unwrap_or(WrapAlg::RsaOaep256),
             enc: vars.jwe_encryption_method.parse(findings, values::algorithm).unwrap_or(Enc::A256Gcm),

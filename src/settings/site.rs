@@ -12,6 +12,9 @@ use super::variables::Variables;
 use crate::base::finding::Findings;
 use crate::jose::json::Object;
 
+const ALL_KEYS: &str = "/.well-known/jwks.json";
+const SIGNING_KEYS: &str = "/jwks/signing";
+
 #[derive(Clone)]
 pub struct Site {
     pub issuer: String,
@@ -52,12 +55,16 @@ impl Site {
         let issuer = issuer.unwrap_or_else(|| base.clone());
         let base_url = base.text.trim_end_matches('/').to_owned();
 
-        let all_keys = vars.jwks_path.parse(findings, values::route).unwrap_or_else(|| "/.well-known/jwks.json".into());
-        let signing_keys =
-            vars.jwks_signing_path.parse(findings, values::route).unwrap_or_else(|| "/jwks/signing".into());
+        let all_keys = vars.jwks_path.parse(findings, values::route).unwrap_or_else(|| ALL_KEYS.into());
+        let signing_keys = vars.jwks_signing_path.parse(findings, values::route).unwrap_or_else(|| SIGNING_KEYS.into());
         let jwks_uri = vars.jwks_uri.parse(findings, values::url);
         let urls = [("IAM_ISSUER", Some(&issuer)), ("IAM_BASE_URL", Some(&base)), ("IAM_JWKS_URI", jwks_uri.as_ref())];
         if let Some((name, _)) = urls.iter().find(|(_, url)| url.is_some_and(values::WebUrl::is_exposed)) {
+            let name = if vars.issuer.value.is_none() && *name == "IAM_ISSUER" {
+                "IAM_ISSUER is not set, and its default"
+            } else {
+                name
+            };
             findings
                 .warn(format!("{name} is plain HTTP off loopback, so anyone on the way can swap the keys; use https"));
         }
@@ -70,7 +77,10 @@ impl Site {
         let discovery_extra = vars.discovery_extra.parse(findings, discovery_extra).unwrap_or_default();
         let routes = Routes::new(&all_keys, &signing_keys, [issuer.parsed.path(), base.parsed.path()]);
         Some(Self {
-            routes: routes.map_err(|taken| report_collisions(&taken, vars, findings)).ok()?,
+            routes: routes
+                .map_err(|taken| report_collisions(&taken, vars, findings))
+                .or_else(|()| Routes::new(ALL_KEYS, SIGNING_KEYS, ["", ""]))
+                .ok()?,
             jwks_uri: jwks_uri.map_or_else(|| format!("{base_url}{all_keys}"), |url| url.text),
             issuer: issuer.text,
             base_url,

@@ -15,11 +15,25 @@ use crate::jose::b64;
 
 type Parsed<T> = Result<T, String>;
 
+/// Paths and key ids are shown in messages, so a pasted key must never pass for one.
+pub fn is_pasted_key(text: &str) -> bool {
+    let is_base64 =
+        text.len() >= 60 && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/=-_ ".contains(&byte));
+    // How DER, PEM and JSON begin in base64.
+    let is_encoded = is_base64 && ["M", "LS0t", "ey", "ew", "W3", "Ww"].iter().any(|start| text.starts_with(start));
+    is_encoded || text.contains("-----BEGIN") || (text.contains('{') && text.contains(['"', '\'']))
+}
+
+pub fn key_id(text: &str) -> Parsed<String> {
+    // An id may be a hash in base64, of up to 88 characters.
+    if is_pasted_key(text) && (text.len() > 88 || text.contains('{')) {
+        return Err("must be the id of a key, and seems to hold a key itself".into());
+    }
+    Ok(text.to_owned())
+}
+
 pub fn location(text: &str) -> Parsed<PathBuf> {
-    // A path is shown in messages, so a pasted keystore must never pass for one.
-    let longest_part = text.split('/').map(str::len).max().unwrap_or(0);
-    let pasted = text.starts_with(['{', '[']) || text.contains("-----BEGIN") || text.contains(char::is_control);
-    if pasted || longest_part > 255 || ["eyJ", "ewo"].iter().any(|json| text.starts_with(json) && text.len() > 60) {
+    if is_pasted_key(text) || text.contains(char::is_control) || text.split('/').any(|part| part.len() > 255) {
         return Err(
             "must say where a file is, and seems to hold its content; save that to a file and give the path".into()
         );
@@ -68,14 +82,25 @@ pub fn is_loopback(url: &Url) -> bool {
 }
 
 pub fn url(text: &str) -> Parsed<WebUrl> {
-    let plain = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\<>{}#".contains(&byte));
+    let plain = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"'\\<>{}#$".contains(&byte));
     let has_scheme = ["http://", "https://"].iter().any(|s| text.strip_prefix(s).is_some_and(|r| !r.starts_with('/')));
     match Url::parse(text) {
-        Ok(parsed) if plain && has_scheme && parsed.username().is_empty() && parsed.password().is_none() => {
+        Ok(parsed)
+            if plain
+                && has_scheme
+                && has_plain_host(&parsed)
+                && parsed.username().is_empty()
+                && parsed.password().is_none() =>
+        {
             Ok(WebUrl { text: text.to_owned(), parsed })
         }
-        _ => Err("must be a URL like https://id.example, in ASCII and with no space, user or fragment".into()),
+        _ => Err("must be a URL like https://id.example, in ASCII and with no space, $, user or fragment".into()),
     }
+}
+
+/// The URL standard lets a host hold `;`, `,` and more, which here can only be a slip.
+fn has_plain_host(url: &Url) -> bool {
+    url.domain().is_none_or(|name| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte)))
 }
 
 /// A URL that paths can be added to.
@@ -151,11 +176,18 @@ pub fn thumbprints(text: &str) -> Parsed<Vec<String>> {
 }
 
 pub fn log_filter(text: &str) -> Parsed<Targets> {
-    // `Targets` takes any word for a target, which would turn a mistyped level into silence.
-    let text = text.replace(' ', "").to_ascii_lowercase().replace("warning", "warn");
-    let sound = text.split(',').all(|part| part.contains('=') || part.parse::<LevelFilter>().is_ok());
-    let filter = text.parse().ok().filter(|_| sound);
-    filter.ok_or_else(|| "must be error, warn, info or debug, or a list like warn,jwksd::audit=info".into())
+    let mut filter = Targets::new().with_default(LevelFilter::WARN);
+    for part in text.replace(' ', "").to_ascii_lowercase().replace("warning", "warn").split(',') {
+        let (target, level) = part.split_once('=').unwrap_or(("", part));
+        let level = level.parse::<LevelFilter>().ok().filter(|_| !level.is_empty());
+        let level = level.ok_or("must be error, warn or info, or a list like warn,jwksd::audit=info")?;
+        filter = match target {
+            "" => filter.with_default(level),
+            "audit" => filter.with_target(crate::base::log::AUDIT, level),
+            target => filter.with_target(target, level),
+        };
+    }
+    Ok(filter)
 }
 
 pub fn log_format(text: &str) -> Parsed<Format> {

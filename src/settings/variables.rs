@@ -83,11 +83,14 @@ impl Variables {
         }
         if let Some(path) = env_file {
             let from_file = read_env_file(path, &pairs, findings)?;
-            let real: Vec<String> = pairs.keys().map(|name| stem(name).to_owned()).collect();
+            let real: Vec<String> =
+                pairs.keys().filter(|name| known.contains(name)).map(|name| stem(name).to_owned()).collect();
             pairs.extend(from_file.into_iter().filter(|(name, _)| !real.iter().any(|real| real == stem(name))));
         }
         for name in pairs.keys().filter(|name| name.to_ascii_uppercase().starts_with("IAM") && !known.contains(name)) {
-            if let Some(meant) = text::near_miss(&name.to_ascii_uppercase(), known.iter().map(String::as_str)) {
+            let upper = name.to_ascii_uppercase();
+            let same_gist = known.iter().map(String::as_str).find(|known| gist(known) == gist(&upper));
+            if let Some(meant) = same_gist.or_else(|| text::near_miss(&upper, known.iter().map(String::as_str))) {
                 findings.warn(format!("{} is not read; did you mean {meant}?", name.escape_debug()));
             }
         }
@@ -99,6 +102,12 @@ impl Variables {
 /// A secret and its `_FILE` form are one setting.
 fn stem(name: &str) -> &str {
     name.strip_suffix("_FILE").unwrap_or(name)
+}
+
+/// A name without the parts that people guess at.
+fn gist(name: &str) -> String {
+    let filler = ["LOCATION", "FILE", "PATH", "URL"];
+    name.replace("PASSWORD", "PASSPHRASE").split('_').filter(|word| !filler.contains(word)).collect()
 }
 
 fn unquoted(value: &str) -> Option<&str> {
@@ -124,10 +133,6 @@ impl Variable {
     /// `parse` gives its reason as a predicate, and never quotes the value: it may be a misplaced secret.
     pub fn parse<T>(&self, findings: &mut Findings, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
         parse(self.value.as_ref()?).map_err(|reason| findings.refuse(format!("{} {reason}", self.name))).ok()
-    }
-
-    pub fn text(&self) -> Option<String> {
-        self.value.as_deref().cloned()
     }
 
     /// This secret, or the content of the file that its `_FILE` form names.

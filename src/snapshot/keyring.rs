@@ -1,6 +1,6 @@
 //! The keystore as the settings see it: each key's role and algorithms, and the default series. Time plays no part.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::publish;
@@ -112,10 +112,12 @@ pub struct Keyring {
     series: HashMap<String, Vec<Arc<Member>>>,
     by_kid: HashMap<String, Arc<Member>>,
     by_alg: HashMap<SigAlg, Vec<Arc<Member>>>,
-    /// The default series. One that a variable names need not exist.
+    /// The default signer's series. One that a variable names, here and below, need not exist.
     pub signer: Option<String>,
-    pub encrypter: Option<String>,
-    pub decrypter: Option<String>,
+    encrypter: Option<String>,
+    decrypter: Option<String>,
+    /// The series of our own asymmetric encryption keys.
+    own_recipients: BTreeSet<String>,
 }
 
 impl Keyring {
@@ -129,7 +131,9 @@ impl Keyring {
         let jwe_series = [resolve(&choice.encrypter), resolve(&choice.decrypter)];
         let named_for_jwe = |key: &Key| jwe_series.iter().flatten().any(|series| *series == key.series);
         let first_signer = || {
-            let signs = |key: &Key| key.is_ours() && key.says != Some(Use::Enc) && key.permits(|ops| ops.sign);
+            let encrypting: BTreeSet<_> =
+                keys.iter().filter(|key| key.says == Some(Use::Enc)).map(|key| &key.series).collect();
+            let signs = |key: &Key| key.is_ours() && !encrypting.contains(&key.series) && key.permits(|ops| ops.sign);
             let first = keys.iter().find(|key| signs(key) && !key.kind().is_symmetric() && !named_for_jwe(key));
             first.map(|key| key.series.clone())
         };
@@ -147,22 +151,30 @@ impl Keyring {
             }
         }
         let by_kid = members.iter().map(|member| (member.key.kid.clone(), member.clone())).collect();
-        let mut keyring = Self { members, series, by_kid, by_alg, signer, encrypter: None, decrypter: None };
-        let only = match keyring.encryption_series()[..] {
-            [only] => Some(only.to_owned()),
-            _ => None,
-        };
-        [keyring.encrypter, keyring.decrypter] = jwe_series.map(|named| named.or_else(|| only.clone()));
-        keyring
+        let ours = members.iter().filter(|member| member.purpose == Use::Enc && member.jwk.is_some());
+        let own_recipients = ours.map(|member| member.key.series.clone()).collect();
+        let [encrypter, decrypter] = jwe_series;
+        Self { members, series, by_kid, by_alg, signer, encrypter, decrypter, own_recipients }
     }
 
-    /// The series of our own asymmetric encryption keys.
-    pub fn encryption_series(&self) -> Vec<&str> {
-        let ours = self.members.iter().filter(|member| member.purpose == Use::Enc && member.jwk.is_some());
-        let mut names: Vec<&str> = ours.map(|member| member.key.series.as_str()).collect();
-        names.sort_unstable();
-        names.dedup();
-        names
+    /// The series of our own asymmetric encryption keys, but for those that have retired.
+    pub fn encryption_series(&self, now: Time) -> impl Iterator<Item = &str> {
+        let is_alive =
+            move |series: &&str| self.generations(series).iter().any(|member| !member.key.schedule.is_retired(now));
+        self.own_recipients.iter().map(String::as_str).filter(is_alive)
+    }
+
+    /// The series that does `job` where a request names none.
+    pub fn default_series(&self, job: Job, now: Time) -> Option<&str> {
+        let only = || {
+            let mut series = self.encryption_series(now);
+            series.next().filter(|_| series.next().is_none())
+        };
+        match job {
+            Job::Sign => self.signer.as_deref(),
+            Job::Encrypt => self.encrypter.as_deref().or_else(only),
+            Job::Decrypt => self.decrypter.as_deref().or_else(only),
+        }
     }
 
     /// The series so called, or else the one that the key so called belongs to.

@@ -26,6 +26,7 @@ pub fn roles(keystore: &Keystore, keyring: &Keyring, settings: &Settings) -> Fin
     unknown_signer(keystore, keyring, &settings.keys, &mut findings);
     for member in &keyring.members {
         role(member, &mut findings);
+        misfit(keyring, member, &mut findings);
     }
     findings.within(&keystore::place(&settings.keystore))
 }
@@ -46,6 +47,23 @@ fn unknown_signer(keystore: &Keystore, keyring: &Keyring, choice: &KeyChoice, fi
             );
             findings.add(Severity::Refuses, format!("unknown signer {:?}", key.kid), text);
         }
+    }
+}
+
+/// A generation that cannot do what its series does would silently never take over.
+fn misfit(keyring: &Keyring, member: &Member, findings: &mut Findings) {
+    let generations = keyring.generations(&member.key.series).iter();
+    let Some(first) = generations.min_by_key(|peer| peer.key.schedule.active_from) else { return };
+    let lost_private_part = first.key.is_ours() && !member.key.is_ours();
+    if first.purpose != member.purpose
+        || first.key.kind().is_symmetric() != member.key.kind().is_symmetric()
+        || lost_private_part
+    {
+        let text = format!(
+            "cannot stand in for {}, in its series; give it the same \"use\", its private part, or a series of its own",
+            first.key
+        );
+        warn_of(findings, &member.key, "misfit", text);
     }
 }
 
@@ -70,6 +88,9 @@ fn role(member: &Member, findings: &mut Findings) {
     }
     if key.ops.is_some_and(|ops| ops.sign) && member.purpose == Use::Enc {
         warn("ops", "never signs, because its \"key_ops\" include encryption; keep only \"sign\" there if it should");
+    }
+    if key.is_ours() && key.ops.is_some() && !member.holds(member.main_job()) {
+        warn("ops", "has a private part that its \"key_ops\" keep from signing or decrypting");
     }
     if kind.is_symmetric() && member.purpose == Use::Sig && !member.can(Job::Sign) {
         warn(
@@ -124,8 +145,8 @@ fn variables(keyring: &Keyring, choice: &KeyChoice, now: Time, findings: &mut Fi
             findings.warn(format!("{variable} {text}"));
         }
     }
-    let several = keyring.encryption_series();
-    if keyring.encrypter.is_none() && several.len() > 1 {
+    let several: Vec<_> = keyring.encryption_series(now).collect();
+    if choice.encrypter.is_none() && several.len() > 1 {
         let text = format!(
             "there are several encryption series ({}), so \"encrypt\": true answers 503; name one in \
              IAM_JWK_DEFAULT_JWE_ENCRYPT_KEY_ID",
@@ -190,6 +211,10 @@ fn default_signer(keyring: &Keyring, choice: &KeyChoice, now: Time, findings: &m
             Quoted(series)
         );
         findings.add(Severity::FailsCheck, "gap", text);
+    }
+    if let Some(secret) = signer.filter(|signer| signer.key.kind().is_symmetric() && choice.signer.is_none()) {
+        let text = "is a shared secret and signs by default, so no relying party can verify with the key set; name the signer in IAM_JWK_DEFAULT_KEY_ID";
+        warn_of(findings, &secret.key, "secret signer", text);
     }
     let Some((key, wanted)) = signer.map(|member| &member.key).zip(choice.sig_alg) else { return };
     match key.alg {

@@ -43,8 +43,7 @@ pub fn in_schedule(keyring: &Keyring, timing: &Timing, now: Time) -> Findings {
         if signs_publicly(member) && schedule.active_from.is_some() && schedule.active_from < safe_from {
             warn_early(&mut findings, key, timing);
         }
-        let is_named =
-            [&keyring.signer, &keyring.encrypter].iter().any(|default| default.as_ref() == Some(&key.series));
+        let is_named = keyring.signer.as_ref() == Some(&key.series);
         if schedule.active_from.is_some()
             && key.series == key.kid
             && !is_named

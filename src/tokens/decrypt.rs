@@ -51,6 +51,7 @@ fn candidates(Context { keyring, now, .. }: Context<'_>, jwe: &Jwe) -> Vec<Arc<M
     let usable =
         keyring.with_kid(kid).iter().filter(|member| member.can(Job::Decrypt) && !member.key.schedule.is_retired(now));
     let mut keys: Vec<_> = usable.filter(|member| Offer::ours(member, demand).fits(demand, kid)).cloned().collect();
-    keys.sort_by_key(|member| keyring.decrypter.as_ref() != Some(&member.key.series));
+    let default = keyring.default_series(Job::Decrypt, now);
+    keys.sort_by_key(|member| default != Some(&member.key.series));
     keys
 }

@@ -76,3 +76,11 @@ fn a_default_algorithm_that_does_not_fit_stops_the_start_unless_the_key_has_its_
     site.write(&[rsa("rsa1").and(json!({"alg": "PS256"}))]);
     assert_mentions(&site.warnings(), &["its own alg, PS256"]);
 }
+
+#[test]
+fn dev_makes_a_keystore_that_suits_indigo_settings() {
+    let site = Site::empty()
+        .set("IAM_JWK_DEFAULT_JWE_ENCRYPT_KEY_ID", "rsa1")
+        .set("IAM_JWK_DEFAULT_JWE_DECRYPT_KEY_ID", "rsa1");
+    assert_eq!(header(&dev(&site).issue(json!({"encrypt": true})))["kid"], "rsa1");
+}

@@ -52,3 +52,15 @@ fn a_bad_pair_stops_the_start_and_names_its_variable() {
         &["IAM_TLS_CERT_LOCATION", "not exist"],
     );
 }
+
+#[test]
+fn an_expired_certificate_fails_check_and_does_not_replace_a_good_one() {
+    let (site, cert) = secure_site();
+    let server = site.serve();
+    let mut expired = rcgen::CertificateParams::default();
+    expired.not_after = rcgen::date_time_ymd(2020, 1, 1);
+    site.file("tls.crt", expired.self_signed(&rcgen::KeyPair::from_pem(&site.read("tls.key")).unwrap()).unwrap().pem());
+    server.await_log("reload refused");
+    assert_eq!(send(client(&[&cert]).build().unwrap().get(format!("https://{}/healthz", server.address))).status, 200);
+    assert_mentions(&site.refusal(&["check"]), &["expired at 2020-01-01"]);
+}

@@ -200,3 +200,14 @@ fn dangerous_algorithms_are_refused_by_name() {
         assert_eq!((answer.status, &*answer.string("error")), (422, verdict), "{header}");
     }
 }
+
+#[test]
+fn a_retired_series_or_a_successor_with_no_use_confuses_no_default() {
+    let enc = |kid| ec(kid).and(json!({"use": "enc"}));
+    let unmarked = ec("next").and(json!({"series": "jwe", "active_from": 1}));
+    let server = Site::with(&[enc("old").and(json!({"retire_at": 1})), enc("jwe"), unmarked, ec("signer")]).serve();
+    assert_eq!(
+        (server.signer().as_str(), &header(&server.issue(json!({"encrypt": true})))["kid"]),
+        ("signer", &json!("jwe"))
+    );
+}

@@ -58,6 +58,17 @@ fn a_bad_setting_is_named_and_its_value_is_not() {
         ("IAM_ISSUER", "https:id.example/x", "must be a URL"),
         ("IAM_ISSUER", "https://id.example/?tenant=1", "query"),
         ("IAM_BASE_URL", "https://user:hunter2@id.example", "user"),
+        ("IAM_ISSUER", "https://$IAM_HOST/", "must be a URL"),
+        ("IAM_ISSUER", "https://a.example,b.example", "must be a URL"),
+        (
+            "IAM_TLS_KEY_LOCATION",
+            &certificate().1.lines().filter(|line| !line.contains('-')).collect::<String>(),
+            "its content",
+        ),
+        ("IAM_TLS_KEY_LOCATION", &b64(certificate().1), "its content"),
+        ("IAM_KEY_STORE_LOCATION", &format!("file:{}", ec("ec1")), "its content"),
+        ("IAM_KEY_STORE_LOCATION", &b64(json!([ec("ec1")]).to_string()), "its content"),
+        ("IAM_JWK_DEFAULT_KEY_ID", &ec("ec1").to_string(), "a key itself"),
         ("IAM_HOST", "id.example:8443", "host name"),
         ("IAM_PORT", "80800", "port number"),
         ("IAM_LISTEN", "nowhere", "address and port"),
@@ -87,7 +98,10 @@ fn a_bad_setting_is_named_and_its_value_is_not() {
 
 #[test]
 fn check_reports_settings_and_files_together() {
-    let site = Site::with(&[ec("ec1").and(json!({"alg": "RS256"}))]).set("IAM_PORT", "x").set("IAM_ISSUER", "y");
+    let site = Site::with(&[ec("ec1").and(json!({"alg": "RS256"}))])
+        .set("IAM_PORT", "x")
+        .set("IAM_ISSUER", "y")
+        .set("IAM_JWKS_PATH", "/healthz");
     assert_mentions(&site.refusal(&["check"]), &["IAM_PORT", "IAM_ISSUER", "kid \"ec1\""]);
 }
 
@@ -96,4 +110,15 @@ fn plain_http_off_loopback_gets_a_warning() {
     let site = Site::with(&[ec("ec1")]);
     assert_mentions(&site.set("IAM_ISSUER", "http://id.example").warnings(), &["IAM_ISSUER is plain HTTP"]);
     assert_eq!(site.set("IAM_ISSUER", "http://[::1]:8080").warnings(), "");
+}
+
+#[test]
+fn a_guessed_name_gets_the_right_one() {
+    for (guess, name) in [
+        ("IAM_TLS_CERT_FILE", "IAM_TLS_CERT_LOCATION"),
+        ("IAM_KEYSTORE", "IAM_KEY_STORE_LOCATION"),
+        ("IAM_ISSUER_URL", "IAM_ISSUER"),
+    ] {
+        assert_mentions(&Site::with(&[ec("ec1")]).set(guess, "x").warnings(), &[&format!("did you mean {name}?")]);
+    }
 }

@@ -167,6 +167,11 @@ impl Keys {
             Command::Import { file, kid, purpose, alg } => {
                 let (source, content) = match file.to_str() {
                     Some("-") => ("standard input".into(), files::read_from(std::io::stdin(), 1 << 14)),
+                    Some(text) if crate::settings::values::is_pasted_key(text) => {
+                        return Err(Failed::because(
+                            "FILE seems to be a key itself; pass it on standard input, with - for FILE",
+                        ));
+                    }
                     _ => (file.display().to_string(), files::read(&file)),
                 };
                 let content = content.map_err(|error| Failed::because(format!("{source} {error}")))?;

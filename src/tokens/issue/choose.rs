@@ -55,12 +55,12 @@ fn named<'a>(Context { keyring, now, .. }: Context<'a>, name: &str, job: Job) ->
     if let Some(current) = series.and_then(|series| keyring.current(series, job, now)) {
         return Ok(current);
     }
-    let (name, default) = (Quoted(name), if job == Job::Sign { &keyring.signer } else { &keyring.encrypter });
+    let (name, default) = (Quoted(name), keyring.default_series(job, now));
     let task = if job == Job::Sign { "sign" } else { "be encrypted to" };
     let is_scheduled = series.is_some_and(|series| keyring.generations(series).iter().any(|member| member.can(job)));
     Err(match series {
         _ if is_scheduled => Failure::Unavailable(format!("every key of {name} is retired or not yet active")),
-        None if default.as_deref() == Some(name.0) => Failure::Unavailable(format!("the default key, {name}, is gone")),
+        None if default == Some(name.0) => Failure::Unavailable(format!("the default key, {name}, is gone")),
         None => Failure::BadRequest(format!("no key or series is called {name}")),
         Some(_) => Failure::BadRequest(format!("{name} is not a key that can {task}")),
     })
@@ -73,11 +73,9 @@ pub fn recipient(context: Context<'_>, wish: &Encryption) -> Result<(Arc<Key>, W
                       IAM_JWK_DEFAULT_JWE_ENCRYPT_KEY_ID";
         Failure::Unavailable(reason.into())
     };
-    let member = match (&wish.kid, &keyring.encrypter) {
+    let member = match (&wish.kid, keyring.default_series(Job::Encrypt, now)) {
         (Some(name), _) => named(context, name, Job::Encrypt)?,
-        (None, default) => {
-            default.as_ref().and_then(|series| keyring.current(series, Job::Encrypt, now)).ok_or_else(missing)?
-        }
+        (None, default) => default.and_then(|series| keyring.current(series, Job::Encrypt, now)).ok_or_else(missing)?,
     };
     // A key used with `dir` is the content key, so its length decides where the default method does not fit.
     let mut possible = std::iter::once(&settings.keys.enc).chain(Enc::ALL).copied().filter(|enc| member.takes(*enc));
