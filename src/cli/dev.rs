@@ -58,7 +58,8 @@ fn create_keystore(settings: &Settings) -> Outcome {
 
 fn suggestions(server: &Server, is_secure: bool, token: &str) -> String {
     let url = format!("{}://{}", if is_secure { "https" } else { "http" }, server.address);
-    let issue = format!("curl -s {url}{} -H \"Authorization: Bearer {token}\"", routes::ISSUE);
+    let [issue, verify] =
+        [routes::ISSUE, routes::VERIFY].map(|path| format!("curl -s {url}{path} -H \"Authorization: Bearer {token}\""));
     let claims = r#""claims":{"sub":"alice","aud":"api"}"#;
     format!(
         "\njwksd is running; stop it with Ctrl-C. In another terminal, try:\n\n\
@@ -67,7 +68,10 @@ fn suggestions(server: &Server, is_secure: bool, token: &str) -> String {
          curl -s {url}{discovery}\n\n\
          # A signed token, and a signed and encrypted one\n\
          {issue} -d '{{{claims}}}'\n\
-         {issue} -d '{{{claims},\"encrypt\":true}}'\n",
+         {issue} -d '{{{claims},\"encrypt\":true}}'\n\n\
+         # Issue one and verify it\n\
+         TOKEN=$({issue} -d '{{{claims}}}' | cut -d'\"' -f4)\n\
+         {verify} -d '{{\"audience\":\"api\",\"token\":\"'\"$TOKEN\"'\"}}'\n",
         jwk = routes::JWK,
         discovery = routes::OPENID_CONFIGURATION,
     )

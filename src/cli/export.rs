@@ -24,7 +24,9 @@ impl Export {
         let now = clock::now();
         // Like a running service, this publishes a keystore that has lost its signer.
         let keyring = output::keyring(settings, warnings, Severity::Refuses, now)?;
-        let snapshot = Snapshot::new(&keyring, settings, now);
+        // Only discovery depends on the policy.
+        let has_clients = self.dir.is_some() && output::policy(settings)?.has_clients();
+        let snapshot = Snapshot::new(&keyring, settings, has_clients, now);
         let Some(dir) = self.dir else {
             return print(String::from_utf8_lossy(&snapshot.document(Document::AllKeys).body));
         };

@@ -1,6 +1,7 @@
 //! The commands: parse arguments, call inward, print.
 
 mod check;
+mod clients;
 mod dev;
 mod export;
 mod keys;
@@ -45,8 +46,13 @@ enum Command {
     Export(export::Export),
     /// Sign claims with the keystore, without a server, and print the token
     Sign(token::Sign),
+    /// Verify a token without a server, and print its header and claims
+    Verify(token::Verify),
     /// Create, list, rotate and revoke keys
     Keys(keys::Keys),
+    /// Make credentials for the policy file
+    #[command(subcommand)]
+    Clients(clients::Clients),
 }
 
 pub fn run() -> ExitCode {
@@ -75,6 +81,8 @@ fn dispatch(Arguments { env_file, command }: Arguments) -> Outcome {
         Command::Check => check::run(settings, warnings),
         Command::Export(export) => export.run(&settings, warnings),
         Command::Keys(keys) => keys.run(settings, warnings),
+        Command::Clients(clients) => clients.run(),
+        Command::Verify(verify) => verify.run(&settings, warnings),
         Command::Sign(sign) => sign.run(&settings, warnings),
     }
 }

@@ -8,6 +8,7 @@ use crate::base::finding::{Findings, Severity};
 use crate::base::time::Time;
 use crate::settings::Settings;
 use crate::snapshot::{Keyring, review};
+use crate::tokens::policy::Policy;
 
 /// Why a command exits with 1.
 pub struct Failed(pub Findings);
@@ -68,4 +69,10 @@ pub fn keyring(settings: &Settings, mut findings: Findings, fatal: Severity, now
     findings.extend(review::at(&keyring, settings, now));
     judge(findings, fatal)?;
     Ok(keyring)
+}
+
+pub fn policy(settings: &Settings) -> Outcome<Policy> {
+    let (policy, warnings) = Policy::load(settings, None, &mut Sources::default())?;
+    report(&warnings, false);
+    Ok(policy)
 }

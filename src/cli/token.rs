@@ -6,9 +6,11 @@ use crate::base::time::Span;
 use crate::base::{clock, files, log, text};
 use crate::jose::json::{Object, Writer};
 use crate::settings::Settings;
-use crate::tokens::Context;
 use crate::tokens::issue::{self, Order};
+use crate::tokens::policy::{Caller, Policy};
 use crate::tokens::pool::Pool;
+use crate::tokens::verify::{self, Expectation};
+use crate::tokens::{Context, Failure};
 
 #[derive(clap::Args)]
 #[command(after_help = r#"Example: jwksd sign '{"sub": "alice", "aud": "api"}' --ttl 15m"#)]
@@ -45,8 +47,54 @@ impl Sign {
             request.raw("encrypt", &serde_json::json!({ "kid": self.encrypt_to }).to_string());
         }
         let request = request.finish();
-        let order = Order::parse(request.as_bytes())?;
-        print(in_context(settings, warnings, async |context| Ok(issue::issue(context, order).await?))?.token)
+        let approved = Caller::Operator.approve(Order::parse(request.as_bytes())?, &settings.timing)?;
+        let issue = async |context: Context<'_>| Ok(issue::issue(context, approved).await?);
+        log::start(settings.log_filter.clone(), settings.log_format)?;
+        print(in_context(settings, &Policy::default(), warnings, Severity::StopsStart, issue)?.token)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Verify {
+    /// A compact JWS, or one inside a JWE; - reads it from standard input
+    token: String,
+    /// The audience that the token must be for
+    #[arg(long, required_unless_present = "any_audience", conflicts_with = "any_audience")]
+    audience: Option<String>,
+    /// Do not check the audience
+    #[arg(long)]
+    any_audience: bool,
+    /// The issuer that it must be from [default: IAM_ISSUER]
+    #[arg(long, conflicts_with = "any_issuer")]
+    issuer: Option<String>,
+    /// Accept our own issuer and any that the policy file trusts
+    #[arg(long)]
+    any_issuer: bool,
+    /// The typ that its header must have
+    #[arg(long)]
+    typ: Option<String>,
+    /// The longest that it may live, such as 1h
+    #[arg(long, value_name = "DURATION")]
+    max_lifetime: Option<Span>,
+}
+
+impl Verify {
+    pub fn run(self, settings: &Settings, warnings: Findings) -> Outcome {
+        let token = Some(argument_or_input(&self.token)?);
+        let texts = [("token", &token), ("audience", &self.audience), ("issuer", &self.issuer), ("typ", &self.typ)];
+        let mut request = request(texts, ("max_lifetime", self.max_lifetime));
+        request.raw("any_audience", &self.any_audience.to_string()).raw("any_issuer", &self.any_issuer.to_string());
+        let (token, expected) = Expectation::parse(request.finish().as_bytes())?;
+        let verify =
+            async |context: Context<'_>| match verify::verify(context, Caller::Operator, &token, &expected).await {
+                Err(Failure::Rejected(verdict, reason)) => {
+                    let mut findings = context.policy.review(context.keyring);
+                    findings.refuse(format!("{}: {reason}", verdict.code()));
+                    Err(Failed(findings))
+                }
+                verified => Ok(verified?),
+            };
+        print(in_context(settings, &output::policy(settings)?, warnings, Severity::Refuses, verify)?.to_json())
     }
 }
 
@@ -71,12 +119,17 @@ fn argument_or_input(argument: &str) -> Outcome<String> {
 
 fn in_context<T>(
     settings: &Settings,
+    policy: &Policy,
     warnings: Findings,
+    fatal: Severity,
     work: impl AsyncFnOnce(Context<'_>) -> Outcome<T>,
 ) -> Outcome<T> {
     let now = clock::now();
-    let keyring = output::keyring(settings, warnings, Severity::StopsStart, now)?;
-    log::start(settings.log_filter.clone(), settings.log_format)?;
-    let context = Context { settings, keyring: &keyring, pool: &Pool::start()?, now };
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work(context))
+    let keyring = output::keyring(settings, warnings, fatal, now)?;
+    let context = Context { settings, keyring: &keyring, policy, pool: &Pool::start()?, now };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(work(context));
+    // A name look-up that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
 }

@@ -6,20 +6,48 @@ use axum::response::Response;
 use super::error::ApiError;
 use super::{App, auth, body, json};
 use crate::tokens::issue::Order;
-use crate::tokens::{decrypt, issue};
+use crate::tokens::policy::Caller;
+use crate::tokens::verify::Expectation;
+use crate::tokens::{Context, Failure, decrypt, issue, verify};
 
 type Answer = Result<Response, ApiError>;
 
 pub async fn issue(State(app): State<&'static App>, request: Request) -> Answer {
-    auth::authenticate(app, request.headers())?;
-    let body = body::read(request.into_body()).await?;
-    let (state, now) = app.state();
-    Ok(json(issue::issue(app.context(&state, now), Order::parse(&body)?).await?.to_json()))
+    serve(app, request, async |context, caller, body| {
+        let approved = caller.approve(Order::parse(body)?, &context.settings.timing)?;
+        Ok(issue::issue(context, approved).await?.to_json())
+    })
+    .await
+}
+
+pub async fn verify(State(app): State<&'static App>, request: Request) -> Answer {
+    serve(app, request, async |context, caller, body| {
+        let (token, expected) = Expectation::parse(body)?;
+        Ok(verify::verify(context, caller, &token, &expected).await?.to_json())
+    })
+    .await
 }
 
 pub async fn decrypt(State(app): State<&'static App>, request: Request) -> Answer {
-    auth::authenticate(app, request.headers())?;
-    let body = body::read(request.into_body()).await?;
+    serve(app, request, async |context, caller, body| {
+        Ok(decrypt::decrypt(context, caller, &decrypt::parse_request(body)?).await?.to_json())
+    })
+    .await
+}
+
+/// The credential is checked before the body is read. Keys and the clock are taken after, and if the policy changed
+/// meanwhile the credential is checked again: sending a body slowly must not keep a revoked key or client alive.
+async fn serve(
+    app: &App,
+    request: Request,
+    work: impl AsyncFnOnce(Context<'_>, Caller<'_>, &[u8]) -> Result<String, Failure>,
+) -> Answer {
+    let ((head, body), (before, _)) = (request.into_parts(), app.state());
+    let mut caller = auth::authenticate(app, &before.loaded.policy, &head.headers)?;
+    let body = body::read(body).await?;
     let (state, now) = app.state();
-    Ok(json(decrypt::decrypt(app.context(&state, now), &decrypt::parse_request(&body)?).await?.to_json()))
+    if !std::sync::Arc::ptr_eq(&before, &state) {
+        caller = auth::authenticate(app, &state.loaded.policy, &head.headers)?;
+    }
+    Ok(json(work(app.context(&state, now), caller, &body).await?))
 }

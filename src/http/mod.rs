@@ -6,6 +6,7 @@ mod body;
 mod connection;
 mod documents;
 mod error;
+mod oauth;
 mod router;
 pub mod server;
 mod stream;
@@ -49,7 +50,13 @@ impl App {
     }
 
     fn context<'a>(&'a self, state: &'a State, now: Time) -> Context<'a> {
-        Context { settings: &self.live.settings, keyring: &state.loaded.keyring, pool: &self.pool, now }
+        Context {
+            settings: &self.live.settings,
+            keyring: &state.loaded.keyring,
+            policy: &state.loaded.policy,
+            pool: &self.pool,
+            now,
+        }
     }
 }
 

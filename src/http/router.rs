@@ -14,7 +14,7 @@ use tower_http::set_header::SetResponseHeaderLayer;
 use tower_service::Service;
 
 use super::error::ApiError;
-use super::{App, api, documents};
+use super::{App, api, documents, oauth};
 use crate::settings::routes::{self, Route};
 
 /// What a listener does with a request.
@@ -31,7 +31,10 @@ impl Public {
     pub fn new(app: &'static App) -> Self {
         let endpoints = Router::new()
             .route(routes::ISSUE, post(api::issue))
+            .route(routes::VERIFY, post(api::verify))
             .route(routes::DECRYPT, post(api::decrypt))
+            .route(routes::OAUTH_TOKEN, post(oauth::token))
+            .route(routes::OAUTH_INTROSPECT, post(oauth::introspect))
             .route(routes::HEALTH, get("ok\n"))
             .route(routes::READY, get(ready));
         Self { app, endpoints: finish(endpoints, app) }

@@ -1,8 +1,12 @@
 //! Compact JWS (RFC 7515).
 
+use std::sync::Arc;
+
 use super::alg::{Named, SigAlg};
 use super::b64;
-use super::json::Writer;
+use super::header::{Header, TokenError, decode, segments};
+use super::json::{Object, Writer};
+use super::private::Material;
 
 pub const DEFAULT_TYP: &str = "JWT";
 
@@ -35,4 +39,63 @@ impl Unsigned {
         b64::append(&mut self.0, signature);
         self.0
     }
+}
+
+/// A well-formed JWT whose signature is not checked yet. Of its claims, only the issuer can be read.
+pub struct Jws {
+    pub alg: SigAlg,
+    pub kid: Option<String>,
+    pub claimed_issuer: Option<String>,
+    typ: Option<String>,
+    header: Vec<u8>,
+    payload: Vec<u8>,
+    signing_input: String,
+    signature: Vec<u8>,
+}
+
+impl Jws {
+    pub fn parse(token: &str) -> Result<Self, TokenError> {
+        let [header, payload, signature] = segments(token)?;
+        let signing_input = token[..header.len() + 1 + payload.len()].to_owned();
+        let header = decode(header, "header")?;
+        let members = Header::parse(&header)?;
+        let (alg, kid, typ) = (members.algorithm("alg")?, members.text("kid")?, members.text("typ")?);
+        let (payload, signature) = (decode(payload, "payload")?, decode(signature, "signature")?);
+        let claims =
+            Object::parse(&payload).map_err(|error| TokenError::Malformed(format!("the token's payload {error}")))?;
+        let claimed_issuer = claims.get("iss").map_err(|_| TokenError::Malformed("\"iss\" must be a string".into()))?;
+        Ok(Self { alg, kid, claimed_issuer, typ, header, payload, signing_input, signature })
+    }
+
+    pub fn verify(self: &Arc<Self>, key: &Material) -> Option<Signed> {
+        key.verifies(self.alg, self.signing_input.as_bytes(), &self.signature).then(|| Signed(self.clone()))
+    }
+}
+
+/// A JWT whose signature is good.
+pub struct Signed(Arc<Jws>);
+
+/// `Jws::parse` has shown that both parts are JSON objects.
+impl Signed {
+    pub fn typ(&self) -> Option<&str> {
+        self.0.typ.as_deref()
+    }
+
+    pub fn header(&self) -> &str {
+        std::str::from_utf8(&self.0.header).unwrap_or_default()
+    }
+
+    pub fn payload(&self) -> &str {
+        std::str::from_utf8(&self.0.payload).unwrap_or_default()
+    }
+
+    pub fn claims(&self) -> Object<'_> {
+        Object::parse_with_repeats(self.payload()).unwrap_or_default()
+    }
+}
+
+/// RFC 7515 section 4.1.9: a media type ignores letter case, and "application/" may be left out.
+pub fn same_typ(one: &str, other: &str) -> bool {
+    let [one, other] = [one, other].map(str::to_ascii_lowercase);
+    one.trim_start_matches("application/") == other.trim_start_matches("application/")
 }

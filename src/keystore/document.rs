@@ -29,11 +29,20 @@ pub struct Record(Vec<(String, Zeroizing<String>)>);
 impl Document {
     /// Takes a key set, one bare key or a bare array of keys.
     pub fn parse(bytes: &[u8]) -> Result<Self, FormatError> {
+        Self::parse_with(bytes, Err)
+    }
+
+    /// Takes an entry that is not an object for a key with no members.
+    pub fn parse_skipping_junk(bytes: &[u8]) -> Result<Self, FormatError> {
+        Self::parse_with(bytes, |_| Ok(Record::default()))
+    }
+
+    fn parse_with(bytes: &[u8], on_junk: OnJunk) -> Result<Self, FormatError> {
         let repaired = repair(bytes)?;
         let json = repaired.json.trim();
         let mut document = Self { had_comments: repaired.had_comments, ..Self::default() };
         if json.starts_with('[') {
-            document.keys = records(json)?;
+            document.keys = records(json, on_junk)?;
             return Ok(document);
         }
         let shape = |reason: &str| FormatError::Shape(reason.into());
@@ -42,7 +51,7 @@ impl Document {
         match lists[..] {
             [_] if top.has("kty") => return Err(shape("it is both a key and a key set; move that key into \"keys\"")),
             [at] => {
-                document.keys = records(&top.0.remove(at).1)?;
+                document.keys = records(&top.0.remove(at).1, on_junk)?;
                 (document.others, document.keys_at) = (top, at);
             }
             [] if ["kty", "kid", "n", "crv"].iter().any(|name| top.has(name)) => document.keys.push(top),
@@ -82,7 +91,9 @@ fn quoted(text: &str) -> Zeroizing<String> {
     Zeroizing::new(serde_json::to_string(text).unwrap_or_default())
 }
 
-fn records(json: &str) -> Result<Vec<Record>, FormatError> {
+type OnJunk = fn(FormatError) -> Result<Record, FormatError>;
+
+fn records(json: &str, on_junk: OnJunk) -> Result<Vec<Record>, FormatError> {
     // PowerShell's ConvertTo-Json writes an array of one as the bare element.
     let entries: Vec<Option<&RawValue>> = serde_json::from_str(json)
         .or_else(|_| serde_json::from_str(json).map(|only| vec![only]))
@@ -92,7 +103,8 @@ fn records(json: &str) -> Result<Vec<Record>, FormatError> {
         return Err(FormatError::Shape(format!("it has {} keys, and the limit is {KEY_LIMIT}", entries.len())));
     }
     let record = |(index, entry): (usize, &RawValue)| {
-        Record::parse(entry.get()).ok_or_else(|| FormatError::Shape(format!("key {} is not a JSON object", index + 1)))
+        let junk = || on_junk(FormatError::Shape(format!("key {} is not a JSON object", index + 1)));
+        Record::parse(entry.get()).map_or_else(junk, Ok)
     };
     entries.into_iter().enumerate().map(record).collect()
 }

@@ -6,6 +6,7 @@
 pub mod disk;
 pub mod document;
 pub mod entry;
+pub mod foreign;
 mod hygiene;
 mod key;
 mod material;

@@ -16,11 +16,13 @@ use crate::base::finding::Findings;
 use crate::base::time::Time;
 use crate::settings::Settings;
 use crate::snapshot::{Keyring, Snapshot, review};
+use crate::tokens::policy::Policy;
 
 /// The last good content of each file.
 #[derive(Clone)]
 pub struct Loaded {
     pub keyring: Arc<Keyring>,
+    pub policy: Arc<Policy>,
     pub tls: Option<Arc<Identity>>,
 }
 
@@ -28,6 +30,7 @@ impl Loaded {
     /// What is wrong at `now`, beyond what reading the files found.
     pub fn review(&self, settings: &Settings, now: Time) -> Findings {
         let mut findings = review::at(&self.keyring, settings, now);
+        findings.extend(self.policy.review(&self.keyring));
         findings.extend(self.tls.iter().flat_map(|identity| identity.review(now)));
         findings
     }
@@ -41,7 +44,7 @@ pub struct State {
 
 impl State {
     fn new(loaded: Loaded, settings: &Settings, now: Time) -> Self {
-        Self { snapshot: Snapshot::new(&loaded.keyring, settings, now), loaded }
+        Self { snapshot: Snapshot::new(&loaded.keyring, settings, loaded.policy.has_clients(), now), loaded }
     }
 }
 
@@ -107,7 +110,8 @@ mod tests {
         }
         let settings = Settings::for_test(&[]);
         let keyring = Arc::new(Keyring::new(&Keystore::read(&document, &[]).0, &settings.keys));
-        let live = Live::new(settings, Loaded { keyring, tls: None }, Time::from_epoch(1_800_000_000));
+        let live =
+            Live::new(settings, Loaded { keyring, policy: Arc::default(), tls: None }, Time::from_epoch(1_800_000_000));
         for (offset, expected) in
             [(99, "old new"), (9000, "new"), (199, "new old"), (0, "old new"), (100, "new old"), (200, "new")]
         {

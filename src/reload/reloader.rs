@@ -14,6 +14,7 @@ use crate::base::finding::{Findings, Severity};
 use crate::base::time::Time;
 use crate::settings::Settings;
 use crate::snapshot::{Keyring, review};
+use crate::tokens::policy::Policy;
 
 /// Lets a burst of events from one save end before the file is read.
 const SETTLE: Duration = Duration::from_millis(15);
@@ -71,6 +72,7 @@ fn read_tls(settings: &Settings, sources: &mut Sources) -> Result<(Option<Arc<Id
 pub struct Reloader {
     pub live: Arc<Live>,
     keystore: Part,
+    policy: Part,
     tls: Part,
     /// The warnings that the log already has.
     logged: Findings,
@@ -80,21 +82,24 @@ pub struct Reloader {
 impl Reloader {
     /// Reads every file. The findings may yet stop the start; an `Err` has all that refuses the files.
     pub fn open(settings: Settings) -> Result<(Self, Findings), Findings> {
-        let (mut keystore, mut tls) = (Part::new("keystore"), Part::new("certificate"));
-        let keyring = keystore.load(|sources| Keyring::load(&settings, sources));
-        let identity = tls.load(|sources| read_tls(&settings, sources));
-        let loaded = match (keyring, identity) {
-            (Ok(keyring), Ok(identity)) => Loaded { keyring, tls: Arc::unwrap_or_clone(identity) },
-            (keyring, identity) => {
+        let [mut keystore, mut policy, mut tls] = ["keystore", "policy", "certificate"].map(Part::new);
+        let loaded = match (
+            keystore.load(|sources| Keyring::load(&settings, sources)),
+            policy.load(|sources| Policy::load(&settings, None, sources)),
+            tls.load(|sources| read_tls(&settings, sources)),
+        ) {
+            (Ok(keyring), Ok(policy), Ok(tls)) => Loaded { keyring, policy, tls: Arc::unwrap_or_clone(tls) },
+            (keyring, policy, tls) => {
                 let mut faults = Findings::default();
-                faults.extend([keyring.err(), identity.err()].into_iter().flatten().flatten());
+                faults.extend([keyring.err(), policy.err(), tls.err()].into_iter().flatten().flatten());
                 return Err(faults);
             }
         };
         let now = clock::now();
         let novelties = review::novelties(None, &loaded.keyring, &settings, now);
         let live = Arc::new(Live::new(settings, loaded.clone(), now));
-        let mut reloader = Self { live, keystore, tls, logged: Findings::default(), history: History::default() };
+        let mut reloader =
+            Self { live, keystore, policy, tls, logged: Findings::default(), history: History::default() };
         reloader.logged = reloader.findings(&loaded, now);
         let mut findings = reloader.logged.clone();
         findings.extend(novelties);
@@ -103,6 +108,7 @@ impl Reloader {
 
     fn findings(&self, loaded: &Loaded, now: Time) -> Findings {
         let mut findings = self.keystore.warnings.clone();
+        findings.extend(self.policy.warnings.clone());
         findings.extend(loaded.review(&self.live.settings, now));
         findings.extend(self.history.warnings(now).new_since(&findings));
         findings
@@ -120,7 +126,7 @@ impl Reloader {
     }
 
     fn files(&self) -> impl Iterator<Item = &std::path::Path> {
-        [&self.keystore, &self.tls].into_iter().flat_map(|part| part.sources.paths())
+        [&self.keystore, &self.policy, &self.tls].into_iter().flat_map(|part| part.sources.paths())
     }
 
     fn run(mut self, mut watch: Watch, wake: &SyncSender<()>, woken: &Receiver<()>) {
@@ -145,6 +151,7 @@ impl Reloader {
         let settings = &self.live.settings;
         let before = self.live.current().0.loaded.clone();
         let keyring = self.keystore.reload(|sources| Keyring::load(settings, sources));
+        let policy = self.policy.reload(|sources| Policy::load(settings, Some(&before.policy), sources));
         let tls = self.tls.reload(|sources| {
             let (identity, findings) = read_tls(settings, sources)?;
             // One that is not valid yet is taken, since nothing would bring it in later.
@@ -156,9 +163,10 @@ impl Reloader {
         if let Some(keyring) = &keyring {
             self.history.note_edit(&before.keyring, keyring, settings, clock::now());
         }
-        if keyring.is_some() || tls.is_some() {
+        if keyring.is_some() || policy.is_some() || tls.is_some() {
             self.live.replace(Loaded {
                 keyring: keyring.unwrap_or(before.keyring),
+                policy: policy.unwrap_or(before.policy),
                 tls: tls.map_or(before.tls, Arc::unwrap_or_clone),
             });
         }

@@ -46,7 +46,7 @@ variables! {
     jwt_default_jwe_algorithm jwk_default_jwe_algorithm jwe_encryption_method allow_weak_rsa revoked_keys
     issuer base_url host port listen admin_listen tls_cert_location tls_key_location
     jwks_path jwks_signing_path jwks_uri jwks_cache_control jwk_cache_lifetime discovery_extra
-    api_token api_token_file
+    api_token api_token_file policy_location
     default_access_token_validity_seconds max_token_lifetime clock_skew key_publish_lead key_rotation_period
     reload_poll log log_format
 }

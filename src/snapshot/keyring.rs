@@ -11,7 +11,7 @@ use crate::keystore::{Key, Keystore};
 use crate::rotation::schedule::{self, State};
 use crate::settings::KeyChoice;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Job {
     Sign,
     Encrypt,

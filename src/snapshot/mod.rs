@@ -40,7 +40,7 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn new(keyring: &Keyring, settings: &Settings, now: Time) -> Self {
+    pub fn new(keyring: &Keyring, settings: &Settings, has_clients: bool, now: Time) -> Self {
         let published = keyring.published(now);
         let signing = || published.iter().filter(|member| member.purpose == Use::Sig);
         let mut algorithms = Vec::new();
@@ -54,7 +54,7 @@ impl Snapshot {
         Self {
             all_keys: publish::key_set(&settings.site, published.iter().filter_map(|member| member.jwk.as_deref())),
             signing_keys: publish::key_set(&settings.site, signing().filter_map(|member| member.jwk.as_deref())),
-            discovery: publish::discovery(&settings.site, &algorithms),
+            discovery: publish::discovery(&settings.site, &algorithms, has_clients),
             holds: since..until,
         }
     }

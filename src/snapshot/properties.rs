@@ -43,7 +43,10 @@ fn outputs(bytes: &[u8], settings: &Settings) -> (Option<Vec<u8>>, String) {
     findings.extend(review::roles(&keystore, &keyring, settings));
     findings.extend(review::at(&keyring, settings, now));
     let said = format!("{findings:?} {:?}", keystore.keys);
-    (findings.accept(()).ok().map(|_| Snapshot::new(&keyring, settings, now).document(AllKeys).body.to_vec()), said)
+    (
+        findings.accept(()).ok().map(|_| Snapshot::new(&keyring, settings, false, now).document(AllKeys).body.to_vec()),
+        said,
+    )
 }
 
 fn respell_member(name: &str, text: &str, kty: &str, rng: &mut Rng) -> String {

@@ -12,7 +12,7 @@ use crate::jose::alg::{Named, Use};
 use crate::jose::json::Writer;
 use crate::jose::{b64, sha256};
 use crate::keystore::Key;
-use crate::settings::Site;
+use crate::settings::{Site, routes};
 
 /// A document, ready to send.
 pub struct Rendered {
@@ -58,7 +58,7 @@ pub fn key_set<'a>(site: &Site, jwks: impl Iterator<Item = &'a str>) -> Rendered
     Rendered::new(format!("{{\"keys\":[{}]}}", jwks.collect::<Vec<_>>().join(",")), site)
 }
 
-pub fn discovery(site: &Site, signing_algorithms: &[&str]) -> Rendered {
+pub fn discovery(site: &Site, signing_algorithms: &[&str], has_clients: bool) -> Rendered {
     let mut members = Map::new();
     let mut add = |name: &str, value: Value| members.insert(name.into(), value);
     add("issuer", json!(site.issuer));
@@ -67,6 +67,14 @@ pub fn discovery(site: &Site, signing_algorithms: &[&str]) -> Rendered {
     add("subject_types_supported", json!(["public"]));
     add("claims_supported", json!(["iss", "sub", "aud", "exp", "iat", "jti"]));
     add("id_token_signing_alg_values_supported", json!(signing_algorithms));
+    if has_clients {
+        let methods = json!(["client_secret_basic", "client_secret_post"]);
+        add("grant_types_supported", json!(["client_credentials"]));
+        add("token_endpoint", json!(format!("{}{}", site.base_url, routes::OAUTH_TOKEN)));
+        add("token_endpoint_auth_methods_supported", methods.clone());
+        add("introspection_endpoint", json!(format!("{}{}", site.base_url, routes::OAUTH_INTROSPECT)));
+        add("introspection_endpoint_auth_methods_supported", methods);
+    }
     members.extend(site.discovery_extra.clone());
     Rendered::new(Value::Object(members).to_string(), site)
 }

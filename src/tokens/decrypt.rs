@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::policy::{Caller, forbidden};
 use super::pool::is_quick;
 use super::request::Members;
 use super::select::{Demand, Offer};
@@ -32,9 +33,17 @@ pub fn parse_request(body: &[u8]) -> Result<String, Failure> {
     Members::parse(body, "the request", &["token"])?.token()
 }
 
-pub async fn decrypt(context: Context<'_>, token: &str) -> Result<Decrypted, Failure> {
+pub async fn decrypt(context: Context<'_>, caller: Caller<'_>, token: &str) -> Result<Decrypted, Failure> {
+    if !caller.may_decrypt() {
+        return Err(forbidden("decrypt", "decrypt_keys"));
+    }
     let jwe = Jwe::parse(token)?;
-    let keys = candidates(context, &jwe);
+    let mut keys = candidates(context, &jwe);
+    let any_fits = !keys.is_empty();
+    keys.retain(|member| caller.may_use(context.keyring, &member.key.series, Job::Decrypt));
+    if any_fits && keys.is_empty() {
+        return Err(forbidden("decrypt with that key", "decrypt_keys"));
+    }
     let quick = keys.len() <= 2 && keys.iter().all(|member| is_quick(member.key.kind()));
     let open = move || {
         let plaintext = keys.iter().find_map(|member| jwe.decrypt(&member.key.material).ok())?;

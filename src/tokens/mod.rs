@@ -2,10 +2,14 @@
 
 pub mod decrypt;
 pub mod issue;
+pub mod policy;
 pub mod pool;
 mod request;
 mod select;
+mod trust;
+pub mod verify;
 
+use self::policy::Policy;
 use self::pool::Pool;
 use crate::base::time::Time;
 use crate::jose::CryptoError;
@@ -18,6 +22,7 @@ use crate::snapshot::Keyring;
 pub struct Context<'a> {
     pub settings: &'a Settings,
     pub keyring: &'a Keyring,
+    pub policy: &'a Policy,
     pub pool: &'a Pool,
     pub now: Time,
 }
@@ -27,6 +32,12 @@ pub struct Context<'a> {
 pub enum Failure {
     #[error("{0}")]
     BadRequest(String),
+    /// The caller's policy does not allow it.
+    #[error("{0}")]
+    Forbidden(String),
+    /// With its code from RFC 6749 or RFC 8707.
+    #[error("{1}")]
+    OAuth(&'static str, String),
     /// The request is sound, and the token in it is not.
     #[error("{1}")]
     Rejected(Verdict, String),
@@ -43,6 +54,14 @@ pub enum Failure {
 pub enum Verdict {
     Malformed,
     AlgorithmNotAllowed,
+    UnknownKey,
+    BadSignature,
+    Expired,
+    NotYetValid,
+    LifetimeTooLong,
+    WrongAudience,
+    WrongType,
+    UntrustedIssuer,
     DecryptionFailed,
 }
 
@@ -52,6 +71,14 @@ impl Verdict {
         match self {
             Self::Malformed => "malformed",
             Self::AlgorithmNotAllowed => "algorithm_not_allowed",
+            Self::UnknownKey => "unknown_key",
+            Self::BadSignature => "bad_signature",
+            Self::Expired => "expired",
+            Self::NotYetValid => "not_yet_valid",
+            Self::LifetimeTooLong => "lifetime_too_long",
+            Self::WrongAudience => "wrong_audience",
+            Self::WrongType => "wrong_type",
+            Self::UntrustedIssuer => "untrusted_issuer",
             Self::DecryptionFailed => "decryption_failed",
         }
     }

@@ -34,6 +34,10 @@ impl<'a> Members<'a> {
         self.typed(name, "a string")
     }
 
+    pub fn flag(&self, name: &str) -> Result<bool, Failure> {
+        self.typed(name, "true or false").map(Option::unwrap_or_default)
+    }
+
     pub fn token(&self) -> Result<String, Failure> {
         let token = self.text("token")?.ok_or_else(|| Failure::BadRequest("\"token\" is missing".into()))?;
         Ok(token.trim().to_owned())

@@ -32,6 +32,11 @@ impl<'a> Offer<'a> {
         Self { key, kid: Some(&key.kid), purpose: Some(purpose), alg, ops }
     }
 
+    /// A key of a trusted key set, as it was written.
+    pub fn theirs(key: &'a Key) -> Self {
+        Self { key, kid: key.kid_given.then_some(&key.kid), purpose: key.says, alg: key.alg, ops: key.ops }
+    }
+
     pub fn fits(&self, demand: Demand, kid: Option<&str>) -> bool {
         let kind = self.key.kind();
         let (purpose, permitted, suits) = match demand {

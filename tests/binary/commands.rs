@@ -15,7 +15,7 @@ fn dev_needs_nothing_prints_requests_that_work_and_keeps_its_keys() {
     let site = Site::empty().set("IAM_KEY_STORE_LOCATION", "").set("IAM_API_TOKEN", "");
     let server = dev(&site);
     let (log, mut tried) = (server.log(), 0);
-    for line in log.lines().filter_map(|line| line.strip_prefix("curl -s ")).filter(|line| !line.contains("$(")) {
+    for line in log.lines().filter_map(|line| line.strip_prefix("curl -s ")).filter(|line| !line.contains("$TOKEN")) {
         let (url, http) = (line.split(' ').next().unwrap(), client(&[]).build().unwrap());
         let request = match line.split_once("Bearer ").and_then(|(_, rest)| rest.split_once("\" -d ")) {
             Some((token, body)) => http.post(url).bearer_auth(token).body(body.trim_matches('\'').to_owned()),

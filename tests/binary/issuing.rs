@@ -155,11 +155,11 @@ fn nothing_is_done_without_the_secret() {
     let site = Site::with(&[ec("ec1")]);
     let (guarded, closed) = (site.serve(), site.set("IAM_API_TOKEN", "").serve());
     let (short, long) = (format!("Bearer {}", &API_TOKEN[1..]), format!("Bearer {API_TOKEN}0"));
-    for path in ["/v1/tokens", "/v1/tokens/decrypt"] {
+    for path in ["/v1/tokens", "/v1/tokens/verify", "/v1/tokens/decrypt", "/oauth/token", "/oauth/introspect"] {
         for credential in ["", "Bearer", "Bearer ", &short, &long, API_TOKEN, &format!("Basic {API_TOKEN}")] {
             let answer = send(guarded.request("POST", path).header("authorization", credential).body("not even JSON"));
             assert_eq!(answer.status, 401, "{credential}");
-            assert_mentions(answer.header("www-authenticate"), &["Bearer"]);
+            assert_mentions(answer.header("www-authenticate"), &["realm"]);
         }
         assert_eq!(closed.post(path, "{}").status, 401);
     }

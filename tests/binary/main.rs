@@ -1,6 +1,7 @@
 //! Tests through the front door: the real binary, on loopback, with keys made on the spot.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::disallowed_methods)]
 
+mod clients;
 mod commands;
 mod editing;
 mod harness;
@@ -11,3 +12,4 @@ mod publishing;
 mod reloading;
 mod rotation;
 mod settings;
+mod verifying;

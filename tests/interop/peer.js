@@ -1,6 +1,7 @@
 // The Node.js side of the interop tests. Each line of input is [function, ...arguments], and gets one line in answer.
 import { createInterface } from "node:readline";
 import * as jose from "jose";
+import * as openid from "openid-client";
 
 const keySets = new Map();
 
@@ -28,6 +29,12 @@ const functions = {
       jwe.setKeyManagementParameters({ apu: Buffer.from("sender"), apv: Buffer.from("recipient") });
     }
     return jwe.encrypt(await jose.importJWK(jwk));
+  },
+
+  async clientCredentials(issuer, id, secret, method, scope) {
+    const config = await openid.discovery(new URL(issuer), id, undefined, openid[method](secret));
+    const token = (await openid.clientCredentialsGrant(config, { scope })).access_token;
+    return [token, await openid.tokenIntrospection(config, token)];
   },
 
   async generate(alg) {

@@ -94,3 +94,25 @@ def test_bytes_that_are_not_text_come_back_in_base64url(issuer):
     issuer.serve([key])
     sealed = jwe.JWE(b"\xff\x00", '{"alg":"ECDH-ES","enc":"A128GCM"}', recipient=jwk.JWK(**key)).serialize(compact=True)
     assert issuer.post("/v1/tokens/decrypt", {"token": sealed})["plaintext_base64url"] == "_wA"
+
+
+@pytest.mark.parametrize("alg", [*COMMON, "Ed25519", "ES256K", "ML-DSA-44", "ML-DSA-65", "ML-DSA-87"])
+def test_we_verify_what_jwcrypto_signs(issuer, alg):
+    key = signing_key(alg)
+    (issuer.folder / "idp.json").write_text(json.dumps({"keys": [key]}))
+    policy = issuer.folder / "policy.toml"
+    policy.write_text(f'[[key_set]]\nname = "idp"\nissuer = "idp"\njwks_file = "idp.json"\nalgorithms = ["{alg}"]')
+    issuer.serve([make_key("P-256", "ours")], IAM_POLICY_LOCATION=str(policy))
+    token = jwcrypto_jwt.JWT({"alg": alg, "kid": "signer"}, {"iss": "idp", "aud": "api", "exp": 2**33}, algs=[alg])
+    token.make_signed_token(jwk.JWK(**key))
+    answer = issuer.post("/v1/tokens/verify", {"token": token.serialize(), "issuer": "idp", "audience": "api"})
+    assert answer["claims"]["exp"] == 2**33
+
+
+def test_a_token_that_is_only_encrypted_does_not_verify(issuer):
+    key = make_key("P-256", "to", use="enc")
+    issuer.serve([key])
+    claims = json.dumps({"iss": issuer.url, "aud": "api", "exp": 2**33})
+    token = issuer.node().call("encrypt", json.loads(issuer.published())["keys"][0], "A256GCM", claims)
+    with pytest.raises(AssertionError, match="malformed"):
+        issuer.post("/v1/tokens/verify", {"token": token, "audience": "api"})

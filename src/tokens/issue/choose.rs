@@ -7,14 +7,24 @@ use crate::base::text::{Quoted, quoted_list};
 use crate::jose::alg::{Enc, Named, SigAlg, WrapAlg};
 use crate::keystore::Key;
 use crate::snapshot::{Job, Member};
+use crate::tokens::policy::{Caller, forbidden};
 use crate::tokens::{Context, Failure};
 
-pub fn signer<'a>(context: Context<'a>, order: &Order<'_>) -> Result<(&'a Arc<Member>, SigAlg), Failure> {
-    let Context { keyring, now, .. } = context;
+pub fn signer<'a>(
+    context: Context<'a>,
+    caller: Caller<'_>,
+    order: &Order<'_>,
+) -> Result<(&'a Arc<Member>, SigAlg), Failure> {
     let signer = match (&order.kid, order.alg) {
-        (Some(name), _) => named(context, name, Job::Sign)?,
-        (None, Some(alg)) => by_algorithm(context, alg)?,
-        (None, None) => keyring.default_signer(now).ok_or_else(no_signer)?,
+        (Some(name), _) => {
+            let series = context.keyring.series_called(name);
+            if series.is_some_and(|series| !caller.may_use(context.keyring, series, Job::Sign)) {
+                return Err(forbidden(format!("sign with {}", Quoted(name)), "keys"));
+            }
+            named(context, name, Job::Sign)?
+        }
+        (None, Some(alg)) => by_algorithm(context, caller, alg)?,
+        (None, None) => by_default(context, caller)?,
     };
     match signer.sig_alg {
         Some(own) if order.alg.is_none_or(|wanted| wanted == own) => Ok((signer, own)),
@@ -26,22 +36,34 @@ pub fn signer<'a>(context: Context<'a>, order: &Order<'_>) -> Result<(&'a Arc<Me
     }
 }
 
-fn no_signer() -> Failure {
-    Failure::Unavailable("there is no usable default signing key; `jwksd check` says why".into())
+/// The default signer, or for a client that may not use that, the first of its own keys.
+fn by_default<'a>(Context { keyring, now, .. }: Context<'a>, caller: Caller<'_>) -> Result<&'a Arc<Member>, Failure> {
+    let default = keyring.signer.as_deref();
+    let series = match (default.filter(|series| caller.may_use(keyring, series, Job::Sign)), caller.first_key()) {
+        (None, Some(own)) => keyring.series_called(own),
+        (None, None) if default.is_some() => return Err(forbidden("sign with any key", "keys")),
+        (default, _) => default,
+    };
+    let signer = series.and_then(|series| keyring.current(series, Job::Sign, now));
+    signer.ok_or_else(|| Failure::Unavailable("there is no usable default signing key; `jwksd check` says why".into()))
 }
 
-fn by_algorithm(context: Context<'_>, alg: SigAlg) -> Result<&Arc<Member>, Failure> {
+fn by_algorithm<'a>(context: Context<'a>, caller: Caller<'_>, alg: SigAlg) -> Result<&'a Arc<Member>, Failure> {
     let Context { keyring, now, .. } = context;
-    let fits = |member: &&Arc<Member>| member.sig_alg == Some(alg);
-    if let Some(default) = keyring.default_signer(now).filter(fits) {
+    if let Some(default) = by_default(context, caller).ok().filter(|default| default.sig_alg == Some(alg)) {
         return Ok(default);
     }
     let is_current = |member: &&Arc<Member>| {
         keyring.current(&member.key.series, Job::Sign, now).is_some_and(|current| Arc::ptr_eq(current, member))
     };
-    let fitting: Vec<_> = keyring.signing_with(alg).iter().filter(is_current).collect();
+    let (fitting, others): (Vec<_>, Vec<_>) = keyring
+        .signing_with(alg)
+        .iter()
+        .filter(is_current)
+        .partition(|member| caller.may_use(keyring, &member.key.series, Job::Sign));
     match fitting[..] {
         [only] => Ok(only),
+        [] if !others.is_empty() => Err(forbidden(format!("sign with {alg}"), "keys")),
         [] => Err(Failure::BadRequest(format!("no key signs with {alg} (an oct key must be named in \"kid\")"))),
         _ => {
             let names = quoted_list(fitting.iter().map(|member| member.key.series.as_str()));

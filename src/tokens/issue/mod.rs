@@ -6,7 +6,8 @@ mod order;
 use std::borrow::Cow;
 use std::sync::Arc;
 
-pub use self::order::Order;
+pub use self::order::{OWN_CLAIMS, Order};
+use super::policy::Approved;
 use super::pool::is_quick;
 use super::{Context, Failure};
 use crate::base::log;
@@ -33,25 +34,25 @@ impl Issued {
     }
 }
 
-pub async fn issue(context: Context<'_>, mut order: Order<'_>) -> Result<Issued, Failure> {
+pub async fn issue(context: Context<'_>, approved: Approved<'_>) -> Result<Issued, Failure> {
     if log::is_backed_up() {
         return Err(Failure::Busy);
     }
     let Context { settings, now, pool, .. } = context;
-    let ttl = order.ttl.unwrap_or(settings.timing.token_lifetime);
-    if ttl > settings.timing.max_token_lifetime {
-        let limit = settings.timing.max_token_lifetime.as_seconds();
-        return Err(Failure::BadRequest(format!("\"ttl\" may be {limit} seconds at most (IAM_MAX_TOKEN_LIFETIME)")));
-    }
-    let (signer, alg) = choose::signer(context, &order)?;
+    let Approved { caller, mut order, ttl, issuer, .. } = approved;
+    let (signer, alg) = choose::signer(context, caller, &order)?;
     let recipient = order.encrypt.as_ref().map(|wish| choose::recipient(context, wish)).transpose()?;
     let expires_at = signer.expiry(now, ttl);
 
+    order.claims.retain(|(name, json)| name != "jti" || json != "null");
     if order.claim("jti").is_none() {
         order.claims.push(("jti".into(), format!("\"{}\"", b64::encode(random(16)?)).into()));
     }
     let mut payload = Writer::with_capacity(256);
-    payload.text("iss", &settings.site.issuer).number("iat", now.epoch()).number("exp", expires_at.epoch());
+    payload
+        .text("iss", issuer.unwrap_or(&settings.site.issuer))
+        .number("iat", now.epoch())
+        .number("exp", expires_at.epoch());
     for (name, json) in &order.claims {
         payload.raw(name, json);
     }
@@ -74,7 +75,7 @@ pub async fn issue(context: Context<'_>, mut order: Order<'_>) -> Result<Issued,
     tracing::info!(
         target: log::AUDIT,
         message = "token issued",
-        client = "api",
+        client = caller.name(),
         kid = signer.key.kid,
         sub = sub.as_deref(),
         aud = aud.as_deref(),

@@ -8,7 +8,7 @@ use aws_lc_rs::encoding::{AsBigEndian, AsDer};
 use aws_lc_rs::signature::{self as lc, KeyPair};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use p256::ecdsa::signature::Verifier;
+use p256::ecdsa::signature::{Signer, Verifier};
 use rsa::BoxedUint;
 use rsa::pkcs8::DecodePrivateKey;
 use rsa::traits::{PrivateKeyParts, PublicKeyParts};
@@ -185,6 +185,18 @@ pub fn verified(token: &str, keys: &[Value]) -> Value {
     };
     assert!(good, "bad signature under {header}");
     serde_json::from_str(&segment(token, 1)).unwrap()
+}
+
+/// An ES256 signature by a P-256 key, whatever `header` says. Null members are left out.
+pub fn signed_by(key: &Value, header: Value, claims: Value) -> String {
+    let segments = [json!({"alg": "ES256", "kid": key["kid"]}).and(header), claims].map(|mut members| {
+        members.as_object_mut().unwrap().retain(|_, value| !value.is_null());
+        b64(members.to_string())
+    });
+    let message = segments.join(".");
+    let signature: p256::ecdsa::Signature =
+        p256::ecdsa::SigningKey::from_slice(&key.bytes("d")).unwrap().sign(message.as_bytes());
+    format!("{message}.{}", b64(signature.to_bytes()))
 }
 
 /// One private key for each signing algorithm, with the algorithm as its `kid`.

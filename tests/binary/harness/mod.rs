@@ -1,6 +1,7 @@
 //! A folder with a keystore, and the jwksd processes that use it.
 
 mod keys;
+mod remote;
 mod server;
 
 use std::collections::BTreeMap;
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant, SystemTime};
 pub use serde_json::{Value, json};
 
 pub use self::keys::*;
+pub use self::remote::Remote;
 pub use self::server::*;
 
 pub const API_TOKEN: &str = "test-0123456789abcdef0123456789";
@@ -75,6 +77,10 @@ impl Site {
 
     pub fn write(&self, keys: &[Value]) -> &Self {
         self.file("keystore.jwks", key_set(keys))
+    }
+
+    pub fn policy(&self, text: &str) -> Self {
+        self.file("policy.toml", text).set("IAM_POLICY_LOCATION", "policy.toml")
     }
 
     pub fn read(&self, name: &str) -> String {

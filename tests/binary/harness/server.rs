@@ -124,6 +124,14 @@ impl Server {
         header(&self.issue(json!({})))["kid"].as_str().unwrap().into()
     }
 
+    /// "valid", or the error's code. The audience is "api" unless `expected` says otherwise.
+    #[track_caller]
+    pub fn verdict(&self, token: &str, expected: Value) -> String {
+        let answer = self.post("/v1/tokens/verify", json!({"token": token, "audience": "api"}).and(expected));
+        assert!([200, 422].contains(&answer.status), "{answer:?}");
+        if answer.status == 200 { "valid".into() } else { answer.string("error") }
+    }
+
     pub fn decrypt(&self, token: &str) -> Answer {
         self.post("/v1/tokens/decrypt", json!({"token": token}))
     }

@@ -1,0 +1,38 @@
+//! `jwksd clients …`.
+
+use serde_json::json;
+
+use super::output::{Outcome, print};
+use crate::base::text::hex;
+use crate::jose::{random, sha256};
+use crate::tokens::policy::SECRET_NOTE;
+
+#[derive(clap::Subcommand)]
+pub enum Clients {
+    /// Print a fresh secret, and the [[client]] block for the policy file that holds its digest
+    New {
+        #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        id: String,
+        /// An audience that it may have; can be repeated
+        #[arg(long)]
+        audience: Vec<String>,
+        /// A scope that it may have; can be repeated
+        #[arg(long)]
+        scope: Vec<String>,
+    },
+}
+
+impl Clients {
+    pub fn run(self) -> Outcome {
+        let Self::New { id, audience, scope } = self;
+        let secret = hex(&random(32)?);
+        // A JSON string is a TOML one too, but for DEL.
+        let [id, audiences, scopes] =
+            [json!(id), json!(audience), json!(scope)].map(|value| value.to_string().replace('\u{7f}', "\\u007f"));
+        print(format_args!(
+            "{SECRET_NOTE} {secret}\n# Give that to the client, and put only what follows in the policy file.\n\n\
+             [[client]]\nid = {id}\nsecret_sha256 = [\"{}\"]\nmay = [\"issue\"]\naudiences = {audiences}\nscopes = {scopes}",
+            hex(&sha256(secret.as_bytes()))
+        ))
+    }
+}
