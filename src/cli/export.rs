@@ -34,8 +34,8 @@ impl Export {
         let mut files: Vec<_> =
             settings.site.routes.documents().map(|(path, document)| (dir.join(&path[1..]), document)).collect();
         files.dedup();
-        let keystore = settings.keystore.canonicalize()?;
-        if dir.canonicalize().is_ok_and(|dir| keystore.starts_with(dir)) {
+        let places = [settings.keystore.canonicalize()?, folder_of(&settings.keystore).canonicalize()?];
+        if dir.canonicalize().is_ok_and(|dir| places.iter().any(|place| place.starts_with(&dir))) {
             return Err(Failed::because(
                 "the keystore lies inside --dir, and would be uploaded with it; choose another folder",
             ));

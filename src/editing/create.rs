@@ -79,8 +79,9 @@ impl Draft<'_> {
     }
 
     pub(super) fn claim_name(&self, name: &str) -> Edit {
-        if name.trim().is_empty() {
-            return Err(EditError("a kid may not be empty".into()));
+        // As `--kid $KID --dry-run` gives when the variable is empty.
+        if name.trim().is_empty() || name == "--dry-run" {
+            return Err(EditError("--kid needs a value".into()));
         }
         let taken = self.view.identities.iter().any(|identity| identity.kid.as_deref() == Some(name));
         if taken || self.view.keyring.series_called(name).is_some() {

@@ -106,8 +106,17 @@ impl<'a> Draft<'a> {
         warnings.extend(after.findings.iter().filter(|old| old.severity > Severity::Warning).cloned());
         warnings.extend(introduced.new_since(&warnings));
         if after.findings.reach(Severity::Refuses) {
-            warnings
-                .warn("a running server REFUSES this file and keeps its old keys until the faults above are mended");
+            let text =
+                "NOT IN EFFECT: a running server refuses this file, and keeps its old keys until the file is mended";
+            warnings.add(Severity::Refuses, "refused", text);
+        }
+        if let Some(signer) = after
+            .keyring
+            .signer
+            .as_ref()
+            .filter(|signer| before.keyring.signer.as_ref().is_some_and(|old| old != *signer))
+        {
+            warnings.warn(format!("series {} is the default signer from now on", crate::base::text::Quoted(signer)));
         }
         if !self.is_emergency && !before.keyring.members.is_empty() {
             let risky = risks::in_edit(&before.keyring, &after.keyring, |_| None, &self.settings.timing, now);

@@ -6,9 +6,11 @@ use super::{Draft, Edit, EditError, Recipe, View};
 use crate::base::text::{Quoted, quoted_list};
 use crate::base::time::Time;
 use crate::jose::alg::{KeyAlg, Use};
-use crate::keystore::{Identity, Schedule};
+use crate::keystore::{Identity, Key, Schedule};
 use crate::rotation::plan::{self, Step, TooEarly};
-use crate::snapshot::{Keyring, Member};
+use crate::rotation::schedule::State;
+use crate::settings::{Settings, Timing};
+use crate::snapshot::{Job, Keyring, Member};
 
 /// The private keys of one series and role.
 struct Series {
@@ -21,6 +23,13 @@ impl Series {
         let peers = keyring.generations(&member.key.series).iter().filter(|peer| peer.purpose == member.purpose);
         let members: Vec<_> = peers.filter(|peer| peer.holds(peer.main_job())).cloned().collect();
         Self { schedules: members.iter().map(|member| member.key.schedule).collect(), members }
+    }
+
+    /// A replaced encryption key stays in senders' caches for one more lead, and must decrypt what they make with it.
+    fn timing(&self, settings: &Settings) -> Timing {
+        let (timing, first) = (settings.timing, &self.members[0]);
+        let is_cached = first.wrap_alg.is_some() && first.purpose == Use::Enc && !first.key.kind().is_symmetric();
+        Timing { skew: if is_cached { timing.skew + timing.lead } else { timing.skew }, ..timing }
     }
 
     fn duty(&self) -> &'static str {
@@ -52,6 +61,7 @@ impl Draft<'_> {
     }
 
     pub fn rotate(&mut self, name: Option<&str>, alg: Option<KeyAlg>, at: Option<Time>) -> Edit {
+        self.remove(&[])?;
         let (series, now) = (self.series(name)?, self.now);
         let staged = plan::next(&series.schedules, now).map(|index| &series.members[index]);
         if let Some((staged, alg)) = staged.zip(alg).filter(|(staged, alg)| staged.alg_name() != Some(alg.name())) {
@@ -61,46 +71,98 @@ impl Draft<'_> {
                 alg.name()
             )));
         }
-        let steps = plan::rotate(&series.schedules, at, &self.settings.timing, now).map_err(|TooEarly(earliest)| {
-            EditError(format!(
-                "--at is too early: relying parties may not have the key before {earliest} (IAM_KEY_PUBLISH_LEAD)"
-            ))
-        })?;
+        let steps =
+            plan::rotate(&series.schedules, at, &series.timing(self.settings), now).map_err(|TooEarly(earliest)| {
+                EditError(format!(
+                    "--at is too early: relying parties may not have the key before {earliest} (IAM_KEY_PUBLISH_LEAD)"
+                ))
+            })?;
         self.tell_staged(&series, &steps);
         self.carry_out(&series, &steps, alg)
     }
 
     pub fn maintain(&mut self, name: Option<&str>) -> Edit {
-        let series = self.series(name)?;
-        let steps = plan::maintain(&series.schedules, &self.settings.timing, self.now);
+        self.remove(&[])?;
+        let (series, now, choice) = (self.series(name)?, self.now, &self.settings.keys);
+        let mut steps = plan::maintain(&series.schedules, &series.timing(self.settings), now);
+        // A variable that names a generation would lose its series with it.
+        let is_named = |key: &Key| {
+            key.kid != key.series
+                && [&choice.signer, &choice.encrypter, &choice.decrypter].contains(&&Some(key.kid.clone()))
+        };
+        steps.retain(|step| !matches!(step, Step::Remove(index) if is_named(&series.members[*index].key)));
+        for member in &series.members {
+            let (key, state) = (&member.key, self.view.keyring.state(member, now));
+            if state == State::Retiring && key.schedule.retire_at.is_none() {
+                self.warnings.warn(format!(
+                    "{key} is replaced but has no retire_at, so it stays for good; give it one, or revoke it"
+                ));
+            } else if state == State::Retired && is_named(key) {
+                self.warnings
+                    .warn(format!("{key} has retired, and is kept because a variable names it; name its series there"));
+            }
+        }
         self.tell_staged(&series, &steps);
         self.carry_out(&series, &steps, None)
     }
 
-    /// Removes every entry with this `kid` or thumbprint, and every other entry of the same key.
+    /// `name` is a `kid` or a thumbprint, and never a series.
     pub fn revoke(&mut self, name: &str) -> Edit {
         self.is_emergency = true;
         let is_named =
             |identity: &&Identity| [&identity.kid, &identity.thumbprint].iter().any(|id| id.as_deref() == Some(name));
         let named: Vec<Identity> = self.view.identities.iter().filter(is_named).cloned().collect();
+        let namesake = self.view.keyring.current(name, Job::Sign, self.now).map(|current| current.key.kid.clone());
+        let hint = namesake.filter(|kid| kid != name).map(|kid| {
+            format!(
+                "series {} signs with {}; if that is the key to take out, revoke it by that kid",
+                Quoted(name),
+                Quoted(&kid)
+            )
+        });
         if named.is_empty() {
-            return Err(self.unknown(name));
+            return Err(hint.map_or_else(|| self.unknown(name), EditError));
         }
-        let mut thumbprints: Vec<String> = named.iter().filter_map(|identity| identity.thumbprint.clone()).collect();
+        hint.into_iter().for_each(|hint| self.warnings.warn(hint));
+        self.remove(&named)?;
+        let mut thumbprints: Vec<String> = named.into_iter().filter_map(|identity| identity.thumbprint).collect();
         thumbprints.dedup();
+        if !thumbprints.is_empty() {
+            self.story.push("Relying parties trust it until they next fetch the key set.".into());
+            self.story.push("To keep it out of restored backups too, add its thumbprint to IAM_REVOKED_KEYS:".into());
+            self.story.extend(thumbprints);
+        }
+        Ok(())
+    }
+
+    /// Takes out these entries, every other entry of the same keys, and whatever `IAM_REVOKED_KEYS` hides. Planning
+    /// around a hidden key would take its predecessor for current, and keep that one alive.
+    fn remove(&mut self, named: &[Identity]) -> Edit {
+        let mut unhidden = self.settings.clone();
+        let mut thumbprints = std::mem::take(&mut unhidden.keys.revoked);
+        thumbprints.extend(named.iter().filter_map(|identity| identity.thumbprint.clone()));
         let is_revoked = |identity: &Identity| {
             named.contains(identity) || identity.thumbprint.as_ref().is_some_and(|own| thumbprints.contains(own))
         };
-        // The series must be mended also if IAM_REVOKED_KEYS already hides the key.
-        let mut unhidden = self.settings.clone();
-        unhidden.keys.revoked.retain(|hidden| !thumbprints.contains(hidden));
+        if !self.view.identities.iter().any(is_revoked) {
+            return Ok(());
+        }
         loop {
             self.view = View::of(&self.document, &unhidden, self.now);
             let view = self.view.clone();
-            let Some(index) = view.identities.iter().position(is_revoked) else { break };
+            // The latest first, so that no revoked key takes over from another.
+            let revoked = view.keyring.members.iter().filter(|member| is_revoked(&member.key.identity()));
+            let member = revoked.max_by_key(|member| member.key.schedule.active_from);
+            let Some(index) =
+                member.map(|member| member.key.index).or_else(|| view.identities.iter().position(is_revoked))
+            else {
+                break;
+            };
             let kid = view.identities[index].kid.as_deref().unwrap_or_default();
-            self.story.push(format!("Revoked {}: it is no longer published, used or accepted.", Quoted(kid)));
-            let member = view.keyring.members.iter().find(|member| member.key.index == index);
+            self.story.push(format!(
+                "Revoked {}: a server that has this file no longer publishes, uses or accepts it.",
+                Quoted(kid)
+            ));
             let series = member.map(|member| Series::around(&view.keyring, member));
             match series.and_then(|series| Some((series.members.iter().position(|m| m.key.index == index)?, series))) {
                 Some((position, series)) => {
@@ -110,11 +172,6 @@ impl Draft<'_> {
             }
         }
         self.reread();
-        if !thumbprints.is_empty() {
-            self.story.push("Relying parties trust it until they next fetch the key set.".into());
-            self.story.push("To keep it out of restored backups too, add its thumbprint to IAM_REVOKED_KEYS:".into());
-            self.story.extend(thumbprints);
-        }
         Ok(())
     }
 
@@ -155,7 +212,7 @@ impl Draft<'_> {
                 }
                 Step::Remove(index) => {
                     removed.push(series.members[index].key.clone());
-                    if self.is_emergency {
+                    if !series.schedules[index].is_retired(now) {
                         continue;
                     }
                     format!("Dropped {}, which had retired.", Quoted(kid(index)))
@@ -174,7 +231,19 @@ impl Draft<'_> {
             self.document.keys.extend(successor.take_if(|(after, _)| *after == index).map(|(_, record)| record));
         }
         self.reread();
+        self.keep_default_signer();
         Ok(())
+    }
+
+    /// With no variable to name it, the default signer is the first in the file, and removing a key must not hand that
+    /// place to another series.
+    fn keep_default_signer(&mut self) {
+        let (was, keyring) = (&self.before.keyring.signer, &self.view.keyring);
+        let displaced = was.as_ref().filter(|_| *was != keyring.signer && self.settings.keys.signer.is_none());
+        if let Some(first) = displaced.and_then(|series| keyring.generations(series).first()) {
+            self.document.keys[..=first.key.index].rotate_right(1);
+            self.reread();
+        }
     }
 
     /// Says when the staged key takes over, if no step does.

@@ -91,12 +91,18 @@ fn inherit(old: &Path, new: &File) -> io::Result<()> {
             )
         })?;
     }
-    // An access control list or a security label may be what lets the service read the file.
+    // An access control list or a security label may be what lets the service read the file, and one that the folder
+    // handed down would let others read it.
+    const ACL: &[u8] = b"system.posix_acl_access";
+    let _ = rustix::fs::fremovexattr(new, ACL);
     let (mut names, mut value) = (vec![0u8; 1 << 16], vec![0u8; 1 << 16]);
     let length = rustix::fs::listxattr(old, &mut names[..]).unwrap_or(0);
     for name in names[..length].split(|byte| *byte == 0).filter(|name| !name.is_empty()) {
-        if let Ok(length) = rustix::fs::getxattr(old, name, &mut value[..]) {
-            let _ = rustix::fs::fsetxattr(new, name, &value[..length], rustix::fs::XattrFlags::empty());
+        let copied = rustix::fs::getxattr(old, name, &mut value[..])
+            .and_then(|length| rustix::fs::fsetxattr(new, name, &value[..length], rustix::fs::XattrFlags::empty()));
+        // Other attributes may be the system's alone to set.
+        if name == ACL {
+            copied?;
         }
     }
     new.set_permissions(was.permissions())

@@ -175,10 +175,14 @@ fn warn_of_slips(record: &Record, key: &Key, findings: &mut Findings) {
     let mut warn = |topic: &str, text: String| {
         findings.add(Severity::Warning, format!("slip {} {topic}", key.kid), format!("{key}: {text}"))
     };
-    for (start, meant) in starts.into_iter().filter(|(_, meant)| !record.has(meant)) {
-        let is_close = |name: &&str| name.to_ascii_lowercase().starts_with(start) || near_miss(name, [meant]).is_some();
-        if let Some(name) =
-            record.names().filter(|name| name.len() < 16 && !spelling::same_member(meant, name)).find(is_close)
+    for name in record.names().filter(|name| name.len() < 16) {
+        let is_close = |(start, meant): &(&str, &str)| {
+            name.to_ascii_lowercase().starts_with(start) || near_miss(name, [*meant]).is_some()
+        };
+        if let Some((_, meant)) = starts
+            .into_iter()
+            .find(is_close)
+            .filter(|(_, meant)| !spelling::same_member(meant, name) && !record.has(meant))
         {
             warn(name, format!("the member {} is ignored; did you mean \"{meant}\"?", Quoted(name)));
         }

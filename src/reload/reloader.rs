@@ -161,7 +161,10 @@ impl Reloader {
             }
         });
         if let Some(keyring) = &keyring {
-            self.history.note_edit(&before.keyring, keyring, settings, clock::now());
+            let now = clock::now();
+            self.history.note_edit(&before.keyring, keyring, settings, now);
+            // Each edit is warned of, also if the last one had the same risk.
+            self.logged = self.logged.new_since(&self.history.warnings(now));
         }
         if keyring.is_some() || policy.is_some() || tls.is_some() {
             self.live.replace(Loaded {

@@ -138,7 +138,8 @@ fn variables(keyring: &Keyring, choice: &KeyChoice, now: Time, findings: &mut Fi
         if series.and_then(|series| keyring.current(series, job, now)).is_none() {
             let ids = quoted_list(keyring.members.iter().map(|member| member.key.kid.as_str()));
             let why = why_unusable(keyring, series, job, now);
-            let text = format!("{variable} names {}, {why}. The keystore has: {ids}", Quoted(name));
+            let text =
+                format!("{variable} names {}, {why}. The keystore has: {ids}{}", Quoted(name), other_series(keyring));
             findings.add(Severity::StopsStart, variable, text);
         }
         if let Some(text) = names_a_generation(keyring, name) {
@@ -163,6 +164,17 @@ pub fn names_a_generation(keyring: &Keyring, name: &str) -> Option<String> {
         "names {}, one generation of series {series}, which will be dropped one day; name {series}",
         Quoted(name)
     ))
+}
+
+/// The series that no key is named after.
+fn other_series(keyring: &Keyring) -> String {
+    let names = keyring
+        .members
+        .iter()
+        .map(|member| member.key.series.as_str())
+        .filter(|series| keyring.member(series).is_none());
+    let names: std::collections::BTreeSet<_> = names.collect();
+    if names.is_empty() { String::new() } else { format!("; and the series {}", quoted_list(names)) }
 }
 
 fn why_unusable(keyring: &Keyring, series: Option<&str>, job: Job, now: Time) -> &'static str {

@@ -175,7 +175,7 @@ fn a_kill_at_any_moment_leaves_a_whole_file() {
 fn an_edit_is_refused_only_for_what_it_would_itself_break_or_lose() {
     let broken = ec("broken").and(json!({"alg": "RS256"}));
     let site = Site::with(&[ec("rsa1"), broken]);
-    assert_mentions(&site.attempt(&["keys", "rotate"], "").err, &["warning", "\"broken\"", "REFUSES"]);
+    assert_mentions(&site.attempt(&["keys", "rotate"], "").err, &["warning", "\"broken\"", "NOT IN EFFECT"]);
     site.run(&["keys", "revoke", "broken"]);
     assert_eq!(site.states(), ["active", "staged"]);
 
@@ -198,4 +198,24 @@ fn names_may_begin_with_a_dash_and_options_may_follow_them() {
         assert_mentions(&site.run(&[&["keys"], command, &["--dry-run"]].concat()), &["Dry run"]);
     }
     assert_eq!(site.read("keystore.jwks"), before);
+}
+
+#[test]
+fn an_edit_does_not_take_on_the_default_acl_of_its_folder() {
+    let site = Site::with(&[ec("rsa1")]);
+    // Version 2; then the owner, user 12345 with read access, the group, the mask and others.
+    let entries: [(u16, u16, u32); 5] =
+        [(1, 6, u32::MAX), (2, 4, 12345), (4, 0, u32::MAX), (16, 4, u32::MAX), (32, 0, u32::MAX)];
+    let entries =
+        entries.map(|(tag, rights, id)| [&tag.to_le_bytes()[..], &rights.to_le_bytes(), &id.to_le_bytes()].concat());
+    let acl = [vec![2, 0, 0, 0], entries.concat()].concat();
+    let has_acl =
+        || rustix::fs::getxattr(site.path("keystore.jwks"), "system.posix_acl_access", &mut [0u8; 99][..]).is_ok();
+    let set = |name, kind| rustix::fs::setxattr(site.path(name), kind, &acl, rustix::fs::XattrFlags::empty()).is_ok();
+    set("", "system.posix_acl_default");
+    site.run(&["keys", "add", "--alg", "ES256"]);
+    assert!(!has_acl());
+    let is_supported = set("keystore.jwks", "system.posix_acl_access");
+    site.run(&["keys", "add", "--alg", "ES256"]);
+    assert_eq!(has_acl(), is_supported);
 }

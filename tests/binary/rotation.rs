@@ -202,3 +202,61 @@ fn a_static_export_equals_what_is_served() {
     }
     assert_mentions(&site.refusal(&["export", "--dir", "."]), &["keystore lies inside"]);
 }
+
+#[test]
+fn a_replaced_encryption_key_outlasts_the_caches_of_senders_too() {
+    let site = Site::with(&[ec("rsa1"), ec("jwe").and(json!({"use": "enc"}))]);
+    site.run(&["keys", "rotate", "jwe"]);
+    assert_near(&site.listed()[1]["retire_at"], now() + 2 * HOUR + RETENTION);
+}
+
+#[test]
+fn removing_the_first_key_does_not_hand_the_default_to_another_series() {
+    let next = ec("next").and(json!({"series": "main", "active_from": now() - 9}));
+    for command in [&["keys", "revoke", "main"][..], &["keys", "maintain"]] {
+        let site = Site::with(&[retiring("main", now() - 1), ec("partner"), next.clone()]);
+        site.run(command);
+        assert_eq!(kids(&site.exported())[0], "next");
+    }
+}
+
+#[test]
+fn edits_take_out_what_the_variable_revokes_and_keep_no_older_key_alive() {
+    let keys = [retiring("rsa1", now() + HOUR), successor("stolen", now() - 9), successor("spare", now() + 9 * HOUR)];
+    let site = Site::with(&keys);
+    let said = site.attempt(&["keys", "revoke", "stolen", "--dry-run"], "").out;
+    let site = site.set("IAM_REVOKED_KEYS", said.lines().find(|line| line.len() == 43 && !line.contains(' ')).unwrap());
+    for command in [&["keys", "maintain"][..], &["keys", "revoke", "spare"]] {
+        site.write(&keys).run(command);
+        assert_eq!(
+            (&site.stored()[0], &site.states()[..2]),
+            (&keys[0], &["retiring".to_owned(), "active".to_owned()][..])
+        );
+        assert!(!kids(&site.stored()).contains(&"stolen".into()));
+    }
+}
+
+#[test]
+fn revoking_by_the_name_of_a_series_says_which_key_still_signs() {
+    let site = Site::with(&[ec("rsa1"), successor("b", now() - 9)]);
+    assert_mentions(&site.attempt(&["keys", "revoke", "rsa1"], "").err, &["signs with \"b\""]);
+    assert_mentions(&site.refusal(&["keys", "revoke", "rsa1"]), &["signs with \"b\""]);
+}
+
+#[test]
+fn maintain_keeps_a_retired_key_that_a_variable_names_and_goes_on() {
+    let named = successor("b", now() - 99).and(json!({"retire_at": now() - 1}));
+    let site = Site::with(&[named, successor("c", now() - 9)]).set("IAM_JWK_DEFAULT_KEY_ID", "b");
+    assert_mentions(&site.attempt(&["keys", "maintain"], "").err, &["name its series"]);
+    assert_eq!(site.states(), ["retired", "active", "staged"]);
+}
+
+#[test]
+fn each_risky_edit_is_warned_of_anew() {
+    let site = Site::with(&[ec("rsa1")]);
+    let server = site.serve();
+    for (count, material) in [(1, "a"), (2, "b")] {
+        site.write(&[ec(material).and(json!({"kid": "rsa1"}))]);
+        eventually(|| server.log().matches("under its old kid").count() == count);
+    }
+}

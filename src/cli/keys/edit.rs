@@ -73,7 +73,7 @@ impl Editor<'_> {
             }
             Ok(edited.next_change)
         };
-        if !repeat {
+        if !repeat || self.dry_run {
             return round(true).map(drop);
         }
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {

@@ -94,7 +94,7 @@ enum Command {
         #[arg(value_name = "NAME")]
         names: Vec<String>,
         /// Keep running, and do so again whenever there is something to do
-        #[arg(long = "loop", conflicts_with = "dry_run")]
+        #[arg(long = "loop")]
         repeat: bool,
     },
 }
