@@ -1,13 +1,13 @@
 //! `jwksd check`.
 
 use super::output::{Outcome, judge, print};
-use super::serve;
 use crate::base::finding::{Findings, Severity};
 use crate::base::text::Quoted;
+use crate::reload::Reloader;
 use crate::settings::Settings;
 
 pub fn run(settings: Settings, warnings: Findings) -> Outcome {
-    let (reloader, findings) = serve::open(settings, warnings)?;
+    let (reloader, findings) = Reloader::open(settings, warnings)?;
     judge(findings, Severity::FailsCheck)?;
     let (state, now) = reloader.live.current();
     let keyring = &state.loaded.keyring;

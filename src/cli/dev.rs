@@ -1,5 +1,7 @@
 //! `jwksd dev`.
 
+use std::net::{SocketAddr, TcpListener};
+
 use zeroize::Zeroizing;
 
 use super::keys::edit::Editor;
@@ -26,6 +28,10 @@ pub fn run(mut settings: Settings, warnings: Findings) -> Outcome {
     if !settings.keystore.exists() {
         create_keystore(&settings)?;
     }
+    // A second instance takes any free port, where the first has the usual one.
+    let usual = SocketAddr::from(([127, 0, 0, 1], 8081));
+    let is_free = settings.site.listen != usual && TcpListener::bind(usual).is_ok();
+    settings.site.admin_listen.get_or_insert(if is_free { usual } else { SocketAddr::new(usual.ip(), 0) });
     // A token that was configured is a secret, and is never printed.
     let mut shown_token = "$IAM_API_TOKEN".to_owned();
     if settings.api_token.is_none() {
@@ -62,7 +68,7 @@ fn suggestions(server: &Server, is_secure: bool, token: &str) -> String {
         [routes::ISSUE, routes::VERIFY].map(|path| format!("curl -s {url}{path} -H \"Authorization: Bearer {token}\""));
     let claims = r#""claims":{"sub":"alice","aud":"api"}"#;
     format!(
-        "\njwksd is running; stop it with Ctrl-C. In another terminal, try:\n\n\
+        "\njwksd is running, with its status page at http://{admin}/; stop it with Ctrl-C.\nIn another terminal, try:\n\n\
          # The public keys, and discovery\n\
          curl -s {url}{jwk}\n\
          curl -s {url}{discovery}\n\n\
@@ -72,6 +78,7 @@ fn suggestions(server: &Server, is_secure: bool, token: &str) -> String {
          # Issue one and verify it\n\
          TOKEN=$({issue} -d '{{{claims}}}' | cut -d'\"' -f4)\n\
          {verify} -d '{{\"audience\":\"api\",\"token\":\"'\"$TOKEN\"'\"}}'\n",
+        admin = server.admin_address.unwrap_or(server.address),
         jwk = routes::JWK,
         discovery = routes::OPENID_CONFIGURATION,
     )

@@ -17,20 +17,6 @@ use crate::settings::Settings;
 /// How long a load balancer gets to notice SIGTERM before new connections are refused.
 const NOTICE: Duration = Duration::from_secs(1);
 
-/// Reads every file, as the start of a service does.
-pub fn open(settings: Settings, mut findings: Findings) -> Outcome<(Reloader, Findings)> {
-    match Reloader::open(settings) {
-        Ok((reloader, more)) => {
-            findings.extend(more);
-            Ok((reloader, findings))
-        }
-        Err(faults) => {
-            findings.extend(faults);
-            Err(Failed(findings))
-        }
-    }
-}
-
 pub fn run(settings: Settings, warnings: Findings, on_listening: impl FnOnce(&Server) -> Outcome) -> Outcome {
     // On one core, handing tasks between threads is pure cost.
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
@@ -43,7 +29,7 @@ pub fn run(settings: Settings, warnings: Findings, on_listening: impl FnOnce(&Se
         let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
 
         log::start(settings.log_filter.clone(), settings.log_format)?;
-        let (reloader, findings) = open(settings, warnings)?;
+        let (reloader, findings) = Reloader::open(settings, warnings)?;
         if findings.reach(Severity::StopsStart) {
             return Err(Failed(findings));
         }
@@ -52,6 +38,7 @@ pub fn run(settings: Settings, warnings: Findings, on_listening: impl FnOnce(&Se
         let reload = reloader.spawn()?;
         let server = Server::start(App::start(live.clone())?)?;
         let (issuer, version) = (&live.settings.site.issuer, env!("CARGO_PKG_VERSION"));
+        server.admin_address.iter().for_each(|address| tracing::info!(%address, "status and metrics"));
         tracing::info!(address = %server.address, issuer, version, "listening");
         on_listening(&server)?;
 

@@ -8,14 +8,14 @@ use super::{App, auth, body, json};
 use crate::tokens::issue::Order;
 use crate::tokens::policy::Caller;
 use crate::tokens::verify::Expectation;
-use crate::tokens::{Context, Failure, decrypt, issue, verify};
+use crate::tokens::{Context, Failure, decrypt, verify};
 
 type Answer = Result<Response, ApiError>;
 
 pub async fn issue(State(app): State<&'static App>, request: Request) -> Answer {
     serve(app, request, async |context, caller, body| {
         let approved = caller.approve(Order::parse(body)?, &context.settings.timing)?;
-        Ok(issue::issue(context, approved).await?.to_json())
+        Ok(app.issue(context, approved).await?.to_json())
     })
     .await
 }
@@ -23,7 +23,9 @@ pub async fn issue(State(app): State<&'static App>, request: Request) -> Answer 
 pub async fn verify(State(app): State<&'static App>, request: Request) -> Answer {
     serve(app, request, async |context, caller, body| {
         let (token, expected) = Expectation::parse(body)?;
-        Ok(verify::verify(context, caller, &token, &expected).await?.to_json())
+        let outcome = verify::verify(context, caller, &token, &expected).await;
+        app.metrics.verdict(&outcome);
+        Ok(outcome?.to_json())
     })
     .await
 }

@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::Notify;
 
 /// For a TLS handshake with the first request's headers, for each later request's headers, and for a body.
@@ -22,6 +23,18 @@ const ANSWER: Duration = Duration::from_secs(60);
 /// For a goodbye to get through.
 const PARTING: Duration = Duration::from_secs(1);
 const SWEEP: Duration = Duration::from_millis(250);
+const MOST_CONNECTIONS: u64 = 50_000;
+/// Kept for files, file events, remote key sets and the admin listener, so that a flood cannot stop a reload.
+const SPARE_DESCRIPTORS: u64 = 96;
+
+/// Raises the limit on descriptors as far as is allowed and needed, and stays below it.
+pub fn limit() -> usize {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let wanted = maximum.unwrap_or(u64::MAX).min(MOST_CONNECTIONS + SPARE_DESCRIPTORS);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
+    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(wanted).min(wanted);
+    descriptors.saturating_sub(SPARE_DESCRIPTORS).max(descriptors / 4).max(1) as usize
+}
 
 pub struct Connections {
     open: Mutex<HashMap<u64, Arc<Connection>>>,

@@ -22,7 +22,7 @@ pub enum ApiError {
     #[error("the body did not arrive within {} seconds", PATIENCE.as_secs())]
     TooSlow,
     #[error("the request hit a bug in jwksd")]
-    Panic,
+    Bug,
     #[error(transparent)]
     Token(#[from] Failure),
     /// The same error on an OAuth route, where RFC 6749 section 5.2 says how it is put.
@@ -44,7 +44,7 @@ impl ApiError {
             Self::Token(Failure::Rejected(verdict, _)) => (StatusCode::UNPROCESSABLE_ENTITY, verdict.code()),
             Self::Token(Failure::Unavailable(_)) => (StatusCode::SERVICE_UNAVAILABLE, "key_unavailable"),
             Self::Token(Failure::Busy) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
-            Self::Token(Failure::Crypto(_)) | Self::Panic => (StatusCode::INTERNAL_SERVER_ERROR, "server_error"),
+            Self::Token(Failure::Crypto(_)) | Self::Bug => (StatusCode::INTERNAL_SERVER_ERROR, "server_error"),
             Self::OAuth(inner) => match inner.status_and_code() {
                 (status @ StatusCode::UNAUTHORIZED, _) => (status, "invalid_client"),
                 (status @ StatusCode::FORBIDDEN, _) => (status, "unauthorized_client"),

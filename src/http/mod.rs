@@ -1,12 +1,15 @@
 //! Listeners, TLS, the router and its handlers.
 
+mod admin;
 mod api;
 mod auth;
 mod body;
 mod connection;
 mod documents;
 mod error;
+mod metrics;
 mod oauth;
+mod openapi;
 mod router;
 pub mod server;
 mod stream;
@@ -19,10 +22,14 @@ use axum::body::Body;
 use axum::response::Response;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 
+use self::connection::Connections;
+use self::metrics::Metrics;
 use crate::base::time::Time;
 use crate::reload::{Live, State};
-use crate::tokens::Context;
+use crate::tokens::issue::{self, Issued};
+use crate::tokens::policy::Approved;
 use crate::tokens::pool::Pool;
+use crate::tokens::{Context, Failure};
 
 /// What all handlers share. It lasts as long as the process, so requests borrow it and count no references.
 pub struct App {
@@ -30,13 +37,22 @@ pub struct App {
     pool: Pool,
     /// SHA-256 of `IAM_API_TOKEN`.
     api_token: Option<[u8; 32]>,
+    connections: &'static Connections,
+    metrics: Metrics,
     stopping: AtomicBool,
 }
 
 impl App {
     pub fn start(live: Arc<Live>) -> std::io::Result<&'static Self> {
         let api_token = live.settings.api_token.as_ref().map(|token| crate::jose::sha256(token.as_bytes()));
-        Ok(Box::leak(Box::new(Self { live, pool: Pool::start()?, api_token, stopping: AtomicBool::new(false) })))
+        Ok(Box::leak(Box::new(Self {
+            live,
+            pool: Pool::start()?,
+            api_token,
+            connections: Connections::start(connection::limit()),
+            metrics: Metrics::new(),
+            stopping: AtomicBool::new(false),
+        })))
     }
 
     fn is_stopping(&self) -> bool {
@@ -47,6 +63,13 @@ impl App {
     fn state(&self) -> (Arc<State>, Time) {
         let (state, now) = self.live.current();
         (Arc::clone(&state), now)
+    }
+
+    async fn issue(&self, context: Context<'_>, approved: Approved<'_>) -> Result<Issued, Failure> {
+        let caller = approved.caller;
+        let issued = issue::issue(context, approved).await?;
+        self.metrics.token(context.keyring, &issued.signer.key.kid, caller.name());
+        Ok(issued)
     }
 
     fn context<'a>(&'a self, state: &'a State, now: Time) -> Context<'a> {

@@ -10,7 +10,7 @@ use super::error::ApiError;
 use super::{App, auth, body, json};
 use crate::jose::json::Writer;
 use crate::tokens::policy::{Caller, Policy};
-use crate::tokens::{Context, Failure, issue, verify};
+use crate::tokens::{Context, Failure, verify};
 
 type Answer = Result<Response, ApiError>;
 
@@ -28,7 +28,7 @@ pub async fn token(State(app): State<&'static App>, request: Request) -> Answer 
         if let Some(scope) = approved.order.claim("scope") {
             answer.raw("scope", scope);
         }
-        let issued = issue::issue(context, approved).await.map_err(|failure| match failure {
+        let issued = app.issue(context, approved).await.map_err(|failure| match failure {
             Failure::Forbidden(reason) => Failure::OAuth("unauthorized_client", reason),
             Failure::BadRequest(reason) => Failure::Unavailable(reason),
             other => other,

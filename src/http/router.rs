@@ -1,11 +1,13 @@
 //! Every public route and layer.
 
 use std::any::Any;
+use std::time::Instant;
 
 use axum::Router;
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
+use bytes::Bytes;
 use hyper::body::Incoming;
 use hyper::header::{CACHE_CONTROL, HeaderValue};
 use hyper::{Request, StatusCode, Uri};
@@ -14,7 +16,7 @@ use tower_http::set_header::SetResponseHeaderLayer;
 use tower_service::Service;
 
 use super::error::ApiError;
-use super::{App, api, documents, oauth};
+use super::{App, api, documents, oauth, openapi, response};
 use crate::settings::routes::{self, Route};
 
 /// What a listener does with a request.
@@ -29,23 +31,25 @@ pub struct Public {
 
 impl Public {
     pub fn new(app: &'static App) -> Self {
+        let description = Bytes::from(openapi::render(&app.live.settings.site));
         let endpoints = Router::new()
             .route(routes::ISSUE, post(api::issue))
             .route(routes::VERIFY, post(api::verify))
             .route(routes::DECRYPT, post(api::decrypt))
             .route(routes::OAUTH_TOKEN, post(oauth::token))
             .route(routes::OAUTH_INTROSPECT, post(oauth::introspect))
+            .route(routes::OPENAPI, get(async || response("application/json", description)))
             .route(routes::HEALTH, get("ok\n"))
             .route(routes::READY, get(ready));
         Self { app, endpoints: finish(endpoints, app) }
     }
 }
 
-fn finish(router: Router<&'static App>, app: &'static App) -> Router {
+pub fn finish(router: Router<&'static App>, app: &'static App) -> Router {
     router
         .fallback(async || ApiError::NotFound)
         .method_not_allowed_fallback(async || ApiError::WrongMethod)
-        .layer(CatchPanicLayer::custom(|_: Box<dyn Any + Send>| ApiError::Panic.into_response()))
+        .layer(CatchPanicLayer::custom(|_: Box<dyn Any + Send>| ApiError::Bug.into_response()))
         .layer(SetResponseHeaderLayer::overriding(CACHE_CONTROL, HeaderValue::from_static("no-store")))
         .with_state(app)
 }
@@ -56,16 +60,25 @@ impl Handler for Public {
         match self.app.live.settings.site.routes.resolve(request.uri().path()) {
             Some(Route::Document(document)) => {
                 let (state, _) = self.app.live.current();
-                documents::answer(state.snapshot.document(document), request.method(), request.headers())
+                let response =
+                    documents::answer(state.snapshot.document(document), request.method(), request.headers());
+                self.app.metrics.document(document, response.status());
+                response
             }
             Some(Route::Endpoint(path)) => {
                 if request.uri().path() != path {
                     *request.uri_mut() = Uri::from_static(path);
                 }
+                let started = Instant::now();
                 let Ok(response) = self.endpoints.clone().call(request).await;
+                self.app.metrics.request(path, response.status());
+                self.app.metrics.duration(path, started.elapsed());
                 response
             }
-            None => ApiError::NotFound.into_response(),
+            None => {
+                self.app.metrics.request("other", StatusCode::NOT_FOUND);
+                ApiError::NotFound.into_response()
+            }
         }
     }
 }

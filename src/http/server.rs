@@ -16,20 +16,18 @@ use hyper::service::service_fn;
 use hyper::{Request, StatusCode, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
 use tokio_rustls::TlsAcceptor;
 
+use super::admin::Admin;
 use super::connection::{Admitted, Connection, Connections, Order};
 use super::router::{Handler, Public};
 use super::stream::Stream;
 use super::{App, tls};
 
-const MOST_CONNECTIONS: u64 = 50_000;
-/// Kept for files, file events, remote key sets and the admin listener, so that a flood cannot stop a reload.
-const SPARE_DESCRIPTORS: u64 = 96;
+const ADMIN_CONNECTIONS: usize = 16;
 const HEADER_LIMIT: usize = 64 << 10;
 /// From SIGTERM to the exit, with a little left for the log.
 const DRAIN: Duration = Duration::from_millis(4700);
@@ -38,9 +36,9 @@ const LAST_CALL: Duration = Duration::from_millis(100);
 
 pub struct Server {
     app: &'static App,
-    connections: &'static Connections,
     accepting: JoinHandle<Infallible>,
     pub address: SocketAddr,
+    pub admin_address: Option<SocketAddr>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -55,10 +53,14 @@ impl Server {
     pub fn start(app: &'static App) -> Result<Self, StartError> {
         let site = &app.live.settings.site;
         let (listener, address) = bind("IAM_LISTEN", site.listen)?;
-        let connections = Connections::start(connection_limit());
+        let admin = site.admin_listen.map(|address| bind("IAM_ADMIN_LISTEN", address)).transpose()?;
         let tls = site.tls.as_ref().map(|_| tls::acceptor(app.live.clone())).transpose()?;
-        let accepting = tokio::spawn(Door::new(app, Public::new(app), connections, tls).accept(listener));
-        Ok(Self { app, connections, accepting, address })
+        let accepting = tokio::spawn(Door::new(app, Public::new(app), app.connections, tls).accept(listener));
+        let admin_address = admin.map(|(listener, address)| {
+            tokio::spawn(Door::new(app, Admin::new(app), Connections::start(ADMIN_CONNECTIONS), None).accept(listener));
+            address
+        });
+        Ok(Self { app, accepting, address, admin_address })
     }
 
     /// For `notice` the service still answers, with `/readyz` at 503 and each connection closing after its answer, so
@@ -69,10 +71,10 @@ impl Server {
             tokio::time::sleep(notice).await;
             self.accepting.abort();
             tokio::time::sleep(LAST_CALL).await;
-            self.connections.drain().await;
+            self.app.connections.drain().await;
         };
         if tokio::time::timeout(DRAIN, drain).await.is_err() {
-            tracing::warn!(connections = self.connections.count(), "the time to drain is up; closing what is left");
+            tracing::warn!(connections = self.app.connections.count(), "the time to drain is up; closing what is left");
         }
     }
 }
@@ -86,15 +88,6 @@ fn bind(variable: &'static str, address: SocketAddr) -> Result<(TcpListener, Soc
         Ok((socket.listen(4096)?, bound))
     };
     listen().map_err(|cause| StartError::Bind { variable, address, cause })
-}
-
-/// Raises the limit on descriptors as far as is allowed and needed, and stays below it.
-fn connection_limit() -> usize {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let wanted = maximum.unwrap_or(u64::MAX).min(MOST_CONNECTIONS + SPARE_DESCRIPTORS);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum });
-    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(wanted).min(wanted);
-    descriptors.saturating_sub(SPARE_DESCRIPTORS).max(descriptors / 4) as usize
 }
 
 /// All that is needed to serve one listener's connections.

@@ -48,12 +48,35 @@ impl State {
     }
 }
 
+/// How reloading has gone, and what is worth an operator's look.
+#[derive(Default)]
+pub struct Health {
+    pub files: Vec<FileHealth>,
+    pub findings: Findings,
+}
+
+#[derive(Clone, Default)]
+pub struct FileHealth {
+    pub name: &'static str,
+    pub reloads: u64,
+    pub refusals: u64,
+    /// Why the content on disk is not the one in service.
+    pub error: Option<String>,
+}
+
+impl Health {
+    pub fn reload_error(&self) -> Option<String> {
+        self.files.iter().filter_map(|file| file.error.clone()).reduce(|all, next| all + " | " + &next)
+    }
+}
+
 pub struct Live {
     pub settings: Settings,
     state: ArcSwap<State>,
     /// Held while a state is rendered and stored, so that an older one never replaces a newer. Reading and proving
     /// keys, which can be slow, happen before it is taken.
     swapping: Mutex<()>,
+    health: ArcSwap<Health>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -62,7 +85,12 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Live {
     fn new(settings: Settings, loaded: Loaded, now: Time) -> Self {
-        Self { state: ArcSwap::from_pointee(State::new(loaded, &settings, now)), settings, swapping: Mutex::new(()) }
+        Self {
+            state: ArcSwap::from_pointee(State::new(loaded, &settings, now)),
+            settings,
+            swapping: Mutex::new(()),
+            health: ArcSwap::default(),
+        }
     }
 
     /// The state for this very second. Asking the clock on each request, and not trusting a timer, keeps the schedule
@@ -82,6 +110,10 @@ impl Live {
             self.state.store(Arc::new(State::new(state.loaded.clone(), &self.settings, now)));
         }
         (self.state.load(), now)
+    }
+
+    pub fn health(&self) -> Arc<Health> {
+        self.health.load_full()
     }
 
     fn replace(&self, loaded: Loaded) {

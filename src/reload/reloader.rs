@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::history::History;
 use super::watch::Watch;
-use super::{Identity, Live, Loaded};
+use super::{FileHealth, Health, Identity, Live, Loaded};
 use crate::base::clock;
 use crate::base::files::Sources;
 use crate::base::finding::{Findings, Severity};
@@ -23,7 +23,7 @@ const TICK: Duration = Duration::from_secs(1);
 
 /// A file, or files that load together.
 struct Part {
-    name: &'static str,
+    health: FileHealth,
     sources: Sources,
     /// Of the content that is in service.
     warnings: Findings,
@@ -31,7 +31,11 @@ struct Part {
 
 impl Part {
     fn new(name: &'static str) -> Self {
-        Self { name, sources: Sources::default(), warnings: Findings::default() }
+        Self {
+            health: FileHealth { name, ..FileHealth::default() },
+            sources: Sources::default(),
+            warnings: Findings::default(),
+        }
     }
 
     fn load<T>(
@@ -42,7 +46,7 @@ impl Part {
         // A bug that one file sets off must not end all later reloads.
         let outcome = catch_unwind(AssertUnwindSafe(|| read(&mut self.sources)));
         let (value, warnings) =
-            outcome.map_err(|_| Findings::refusal(format!("reading the {} hit a bug", self.name)))??;
+            outcome.map_err(|_| Findings::refusal(format!("reading the {} hit a bug", self.health.name)))??;
         self.warnings = warnings;
         Ok(Arc::new(value))
     }
@@ -53,12 +57,14 @@ impl Part {
             return None;
         }
         let outcome = self.load(read);
-        match &outcome {
-            Ok(_) => tracing::info!(file = self.name, "reloaded"),
-            Err(faults) => tracing::error!(
-                file = self.name,
-                "reload refused, and the last good content stays in service: {faults}"
-            ),
+        let FileHealth { name, reloads, refusals, error } = &mut self.health;
+        *error = outcome.as_ref().err().map(ToString::to_string);
+        *(if error.is_none() { reloads } else { refusals }) += 1;
+        match error {
+            None => tracing::info!(file = *name, "reloaded"),
+            Some(error) => {
+                tracing::error!(file = *name, "reload refused, and the last good content stays in service: {error}")
+            }
         }
         outcome.ok()
     }
@@ -71,6 +77,7 @@ fn read_tls(settings: &Settings, sources: &mut Sources) -> Result<(Option<Arc<Id
 
 pub struct Reloader {
     pub live: Arc<Live>,
+    of_settings: Findings,
     keystore: Part,
     policy: Part,
     tls: Part,
@@ -81,7 +88,7 @@ pub struct Reloader {
 
 impl Reloader {
     /// Reads every file. The findings may yet stop the start; an `Err` has all that refuses the files.
-    pub fn open(settings: Settings) -> Result<(Self, Findings), Findings> {
+    pub fn open(settings: Settings, of_settings: Findings) -> Result<(Self, Findings), Findings> {
         let [mut keystore, mut policy, mut tls] = ["keystore", "policy", "certificate"].map(Part::new);
         let loaded = match (
             keystore.load(|sources| Keyring::load(&settings, sources)),
@@ -90,7 +97,7 @@ impl Reloader {
         ) {
             (Ok(keyring), Ok(policy), Ok(tls)) => Loaded { keyring, policy, tls: Arc::unwrap_or_clone(tls) },
             (keyring, policy, tls) => {
-                let mut faults = Findings::default();
+                let mut faults = of_settings;
                 faults.extend([keyring.err(), policy.err(), tls.err()].into_iter().flatten().flatten());
                 return Err(faults);
             }
@@ -99,7 +106,7 @@ impl Reloader {
         let novelties = review::novelties(None, &loaded.keyring, &settings, now);
         let live = Arc::new(Live::new(settings, loaded.clone(), now));
         let mut reloader =
-            Self { live, keystore, policy, tls, logged: Findings::default(), history: History::default() };
+            Self { live, of_settings, keystore, policy, tls, logged: Findings::default(), history: History::default() };
         reloader.logged = reloader.findings(&loaded, now);
         let mut findings = reloader.logged.clone();
         findings.extend(novelties);
@@ -107,8 +114,8 @@ impl Reloader {
     }
 
     fn findings(&self, loaded: &Loaded, now: Time) -> Findings {
-        let mut findings = self.keystore.warnings.clone();
-        findings.extend(self.policy.warnings.clone());
+        let mut findings = self.of_settings.clone();
+        findings.extend(self.parts().flat_map(|part| part.warnings.clone()));
         findings.extend(loaded.review(&self.live.settings, now));
         findings.extend(self.history.warnings(now).new_since(&findings));
         findings
@@ -126,7 +133,11 @@ impl Reloader {
     }
 
     fn files(&self) -> impl Iterator<Item = &std::path::Path> {
-        [&self.keystore, &self.policy, &self.tls].into_iter().flat_map(|part| part.sources.paths())
+        self.parts().flat_map(|part| part.sources.paths())
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &Part> {
+        [&self.keystore, &self.policy, &self.tls].into_iter()
     }
 
     fn run(mut self, mut watch: Watch, wake: &SyncSender<()>, woken: &Receiver<()>) {
@@ -138,12 +149,15 @@ impl Reloader {
                 std::thread::sleep(SETTLE);
                 let _ = woken.try_recv();
             }
-            if called || Instant::now() >= next_poll {
+            let looks = called || Instant::now() >= next_poll;
+            if looks {
                 next_poll = Instant::now() + poll;
                 self.reload();
-                watch.follow(self.files(), wake);
             }
             self.report();
+            if looks {
+                watch.follow(self.files(), wake);
+            }
         }
     }
 
@@ -181,6 +195,9 @@ impl Reloader {
         self.history.log_changes(&state.loaded.keyring, now);
         let findings = self.findings(&state.loaded, now);
         log_findings(&findings.new_since(&self.logged));
+        let in_use = self.parts().filter(|part| part.sources.paths().next().is_some());
+        let files = in_use.map(|part| part.health.clone()).collect();
+        self.live.health.store(Arc::new(Health { files, findings: findings.clone() }));
         self.logged = findings;
     }
 }

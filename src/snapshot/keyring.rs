@@ -237,6 +237,21 @@ impl Keyring {
         published
     }
 
+    /// When the next generation takes over from `member`.
+    pub fn replaced_at(&self, member: &Member) -> Option<Time> {
+        let peers = self.generations(&member.key.series).iter().filter(|peer| peer.can(member.main_job()));
+        peers
+            .filter_map(|peer| peer.key.schedule.active_from)
+            .filter(|from| Some(*from) > member.key.schedule.active_from)
+            .min()
+    }
+
+    /// The first moment from `now` on at which the default series cannot sign.
+    pub fn signer_gap(&self, now: Time) -> Option<Time> {
+        let usable = self.generations(self.signer.as_ref()?).iter().filter(|member| member.can(Job::Sign));
+        schedule::first_gap(&usable.map(|member| member.key.schedule).collect::<Vec<_>>(), now)
+    }
+
     pub fn next_change(&self, now: Time) -> Option<Time> {
         self.moments().filter(|moment| *moment > now).min()
     }

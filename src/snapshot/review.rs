@@ -214,9 +214,7 @@ fn default_signer(keyring: &Keyring, choice: &KeyChoice, now: Time, findings: &m
         }
         return;
     }
-    let usable: Vec<_> =
-        holders.iter().filter(|member| member.can(Job::Sign)).map(|member| member.key.schedule).collect();
-    if let Some(gap) = schedule::first_gap(&usable, now) {
+    if let Some(gap) = keyring.signer_gap(now) {
         let when = if gap == now { "now".into() } else { format!("from {gap}") };
         let text = format!(
             "series {} has no key to sign with {when}; run `jwksd keys rotate`, or correct its active_from and retire_at",

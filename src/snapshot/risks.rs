@@ -17,15 +17,6 @@ fn signs_publicly(member: &Member) -> bool {
     member.can(Job::Sign) && !member.key.kind().is_symmetric()
 }
 
-/// When the next generation takes over from `member`.
-fn replaced_at(keyring: &Keyring, member: &Member) -> Option<Time> {
-    let peers = keyring.generations(&member.key.series).iter().filter(|peer| peer.can(member.main_job()));
-    peers
-        .filter_map(|peer| peer.key.schedule.active_from)
-        .filter(|from| Some(*from) > member.key.schedule.active_from)
-        .min()
-}
-
 fn warn_early(findings: &mut Findings, key: &Key, timing: &Timing) {
     let text = format!(
         "signs before it has been public for the lead of {}, so relying parties with a cached key set may reject its tokens",
@@ -57,7 +48,7 @@ pub fn in_schedule(keyring: &Keyring, timing: &Timing, now: Time) -> Findings {
                 format!("has active_from but no series, so it replaces no key; add \"series\": {example}"),
             );
         }
-        let needed_until = replaced_at(keyring, member).map(|replaced_at| replaced_at + timing.max_token_lifetime);
+        let needed_until = keyring.replaced_at(member).map(|replaced_at| replaced_at + timing.max_token_lifetime);
         if member.can(member.main_job()) && schedule.retire_at.is_some() && schedule.retire_at < needed_until {
             let text = format!(
                 "has a retire_at less than the longest token life ({}) after its successor takes over, so its last \
@@ -80,7 +71,7 @@ pub fn in_edit(
 ) -> Findings {
     let mut findings = Findings::default();
     for old in before.members.iter().filter(|old| !old.key.schedule.is_retired(now)) {
-        let tokens_live_until = match replaced_at(before, old) {
+        let tokens_live_until = match before.replaced_at(old) {
             _ if !old.key.schedule.has_begun(now) => continue,
             replaced_at => replaced_at.unwrap_or(now).min(now) + timing.max_token_lifetime,
         };

@@ -1,6 +1,7 @@
 //! Tests through the front door: the real binary, on loopback, with keys made on the spot.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::disallowed_methods)]
 
+mod admin;
 mod clients;
 mod commands;
 mod editing;
@@ -8,6 +9,7 @@ mod harness;
 mod https;
 mod issuing;
 mod keystores;
+mod limits;
 mod publishing;
 mod reloading;
 mod rotation;

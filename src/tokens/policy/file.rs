@@ -135,6 +135,12 @@ fn describe(text: &str, error: &toml::de::Error) -> String {
         }
         _ => error.message().replace("field", "member"),
     };
+    let culprit = error.span().and_then(|span| text.get(span.start..)?.chars().next());
+    let reason = if culprit.is_some_and(|c| "\u{a0}“”‘’„".contains(c)) {
+        "TOML needs plain spaces and straight quotes".into()
+    } else {
+        reason
+    };
     format!("line {line}, column {column}: {}", reason.replace(char::is_control, " "))
 }
 

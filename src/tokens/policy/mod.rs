@@ -63,6 +63,11 @@ impl Policy {
         !self.clients.is_empty()
     }
 
+    /// Whether a caller may go by this name.
+    pub fn knows(&self, name: &str) -> bool {
+        name == Caller::OPERATOR || self.clients.contains_key(name)
+    }
+
     pub fn authenticate(&self, id: &str, secret: &str) -> Option<&Client> {
         // Hashed before the look-up, so that an unknown id takes as long as a wrong secret.
         let digest = sha256(secret.as_bytes());

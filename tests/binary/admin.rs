@@ -1,0 +1,116 @@
+//! Status, metrics and the audit trail.
+
+use rustix::process::Signal;
+
+use crate::clients::{call, client_block};
+use crate::harness::*;
+
+fn serve(site: &Site) -> Server {
+    site.set("IAM_ADMIN_LISTEN", "127.0.0.1:0").serve()
+}
+
+pub fn admin(server: &Server, path: &str) -> Answer {
+    let address = logged_address(&server.log(), "status and metrics").unwrap();
+    send(client(&[]).build().unwrap().get(format!("http://{address}{path}")))
+}
+
+#[test]
+fn status_shows_the_keys_the_warnings_and_a_refused_reload_until_it_is_mended() {
+    let keys = [ec("rsa1"), ec("old").public()];
+    let site = Site::with(&keys);
+    let server = serve(&site);
+    let status = admin(&server, "/status.json").json();
+    assert_eq!(
+        [&status["keys"], &status["signer"], &status["reload_error"]],
+        [&json!(site.listed()), &json!("rsa1"), &Value::Null]
+    );
+    assert_eq!(status["jwks_etag"], server.get(JWKS).header("etag"));
+    assert_mentions(status["warnings"][0].as_str().unwrap(), &["can sign as this issuer"]);
+
+    site.file("keystore.jwks", "{");
+    eventually(|| admin(&server, "/status.json").json()["reload_error"].is_string());
+    assert_mentions(&admin(&server, "/").text, &["Needs attention", "ends too early"]);
+    assert_mentions(
+        &admin(&server, "/metrics").text,
+        &["jwksd_last_reload_successful{file=\"keystore\"} 0", "result=\"refused\"} 1"],
+    );
+    site.write(&keys[..1]);
+    eventually(|| admin(&server, "/status.json").json()["reload_error"].is_null());
+    assert_eq!(["/", "/metrics", "/status.json"].map(|path| server.get(path).status), [404; 3]);
+    assert_eq!(admin(&server, JWKS).status, 404);
+}
+
+#[test]
+fn metrics_count_by_bounded_labels() {
+    let next = ec("next").and(json!({"series": "rsa1", "active_from": now() + 9000, "added": now() - 50}));
+    let site = Site::with(&[ec("rsa1"), next]).policy(&client_block("audiences = ['api']"));
+    let server = serve(&site);
+    call(&server, "/oauth/token", "grant_type=client_credentials");
+    let token = server.issue(json!({}));
+    for (audience, path) in [("api", "/jwk"), ("unheard-of", "/unheard-of")] {
+        server.verdict(&token, json!({"audience": audience}));
+        server.get(path);
+    }
+    let text = admin(&server, "/metrics").text;
+    assert_mentions(
+        &text,
+        &[
+            "jwksd_requests_total{route=\"jwks\",status=\"200\"} 1",
+            "jwksd_requests_total{route=\"other\",status=\"404\"} 1",
+            "jwksd_request_duration_seconds_count{route=\"/v1/tokens/verify\"} 2",
+            "jwksd_tokens_issued_total{kid=\"rsa1\",client=\"billing\"} 1",
+            "jwksd_tokens_issued_total{kid=\"rsa1\",client=\"IAM_API_TOKEN\"} 1",
+            "jwksd_verdicts_total{verdict=\"valid\"} 1",
+            "jwksd_verdicts_total{verdict=\"wrong_audience\"} 1",
+            "jwksd_signer_available 1",
+        ],
+    );
+    let value = |name: &str| text.lines().find_map(|line| line.strip_prefix(name)?.trim().parse::<i64>().ok()).unwrap();
+    assert!(
+        (8900..=9000).contains(&value("jwksd_next_transition_seconds"))
+            && (50..150).contains(&value("jwksd_key_age_seconds{kid=\"next\"}"))
+    );
+    assert_eq!(format!("{:012x}", value("jwksd_key_set_digest")), server.get(JWKS).header("etag")[1..13]);
+    assert!(!text.contains("unheard") && text.lines().all(|line| line.starts_with('#') || line.starts_with("jwksd_")));
+
+    site.write(&[ec("other")]).policy("");
+    eventually(|| server.signer() == "other" && !admin(&server, "/metrics").text.contains("rsa1"));
+}
+
+#[test]
+fn a_kid_or_a_claim_stays_text_everywhere() {
+    let kid = "<blink id=\"x\">\nforged 1\u{1b}[2J";
+    let keys = [ec("odd").and(json!({"kid": kid, "retire_at": now() + 900}))];
+    let site = Site::with(&keys);
+    let server = serve(&site);
+    assert_eq!(header(&server.issue(json!({"claims": {"sub": kid}})))["kid"], kid);
+    server.await_log("token issued");
+    let [page, metrics, status] = ["/", "/metrics", "/status.json"].map(|path| admin(&server, path).text);
+    assert!(page.contains("forged") && !page.contains("<blink"));
+    let terminal = server.log() + &site.run(&["keys", "list"]) + &site.run(&["keys", "rotate", "--dry-run"]);
+    assert!(!metrics.contains("\nforged") && !terminal.contains("\nforged") && !terminal.contains('\u{1b}'));
+    assert_no_secret(&[page, metrics, status, terminal].concat(), &keys);
+}
+
+#[test]
+fn every_token_and_change_of_keys_is_audited_and_no_line_is_lost_at_shutdown() {
+    let site = Site::with(&[ec("rsa1")]).set("IAM_LOG_FORMAT", "json").set("IAM_LOG", "trace");
+    let mut server = site.serve();
+    site.write(&[ec("rsa1"), ec("b")]);
+    server.await_log("\"kid\":\"b\"");
+    let keys = server.keys();
+    let tokens: Vec<_> =
+        (0..200).map(|_| server.issue(json!({"claims": {"sub": "alice", "aud": ["a", "b"]}}))).collect();
+    server.signal(Signal::INT);
+    assert!(server.process.wait().unwrap().success());
+
+    let lines: Vec<Value> = server.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let issued: Vec<_> = lines.iter().filter(|line| line["message"] == "token issued").collect();
+    assert_eq!(issued.len(), tokens.len());
+    for (line, token) in issued.into_iter().zip(&tokens) {
+        let claims = verified(token, &keys);
+        let expected = json!({"client": "IAM_API_TOKEN", "kid": "rsa1", "sub": "alice", "aud": "[\"a\",\"b\"]", "jti": claims["jti"], "exp": claims["exp"]});
+        assert_eq!(line.clone().without(&["timestamp", "level", "target", "message"]), expected);
+    }
+    assert!(!server.log().contains(API_TOKEN) && !server.log().contains(tokens[0].rsplit('.').next().unwrap()));
+}
