@@ -28,3 +28,12 @@ python_tools() {
 node_tools() {
   [[ $1/node_modules/.package-lock.json -nt $1/package-lock.json ]] || npm ci --prefix "$1" --silent --ignore-scripts
 }
+
+# judge FOLDER [ARGUMENT...]: runs that folder's pytest on $JWKSD, or else on a fresh debug build.
+judge() {
+  if [[ -z ${JWKSD:-} ]]; then
+    cargo build --locked --quiet
+    JWKSD=${CARGO_TARGET_DIR:-target}/debug/jwksd
+  fi
+  JWKSD=$(realpath "$JWKSD") PYTHONDONTWRITEBYTECODE=1 python -m pytest -q -p no:cacheprovider "$@"
+}

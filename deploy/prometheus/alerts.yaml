@@ -1,0 +1,56 @@
+# These expect the admin listeners of one issuer's replicas to be scraped as the job "jwksd".
+groups:
+  - name: jwksd
+    rules:
+      - alert: JwksdDown
+        expr: absent(up{job="jwksd"} == 1)
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: No replica answers, so relying parties cannot fetch keys.
+      - alert: JwksdCannotSign
+        # Drop this rule for a service that only publishes.
+        expr: jwksd_signer_available == 0
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: No key signs by default. The status page and `jwksd check` say why.
+      - alert: JwksdErrors
+        expr: >-
+          sum by (job) (rate(jwksd_requests_total{status=~"5..", route!="/readyz"}[5m]))
+          / sum by (job) (rate(jwksd_requests_total{route=~"/(v1|oauth)/.*"}[5m])) > 0.01
+        for: 5m
+        labels: { severity: page }
+        annotations:
+          summary: Over 1% of token requests fail, from a full queue, a stalled log or a missing key.
+      - alert: JwksdReplicasDisagree
+        expr: min by (job) (jwksd_key_set_digest) != max by (job) (jwksd_key_set_digest)
+        for: 10m
+        labels: { severity: page }
+        annotations:
+          summary: Replicas publish different keys. Mend this before a staged key takes over.
+      - alert: JwksdReloadRefused
+        expr: jwksd_last_reload_successful == 0
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: A file is refused. Its old content is in service, and a restart would fail.
+      - alert: JwksdSignerRunsOut
+        expr: jwksd_signer_runs_out_seconds < 7 * 86400
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: The default series has no key within a week. Run `jwksd keys rotate`.
+      - alert: JwksdRotationOverdue
+        # A little over the default IAM_KEY_ROTATION_PERIOD.
+        expr: jwksd_signer_active_seconds > 100 * 86400
+        for: 1h
+        labels: { severity: ticket }
+        annotations:
+          summary: One key has signed for over 100 days. Is `jwksd keys maintain` running?
+      - alert: JwksdCertificateExpires
+        expr: jwksd_tls_certificate_expiry_timestamp_seconds - time() < 7 * 86400
+        for: 1h
+        labels: { severity: ticket }
+        annotations:
+          summary: The HTTPS certificate expires within a week.

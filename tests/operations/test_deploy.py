@@ -1,0 +1,145 @@
+"""deploy/ as far as it can be checked with no container engine, cluster or running systemd."""
+
+import base64
+import http.server
+import json
+import os
+import pathlib
+import re
+import ssl
+import subprocess
+import threading
+
+import pytest
+import yaml
+from issuer import free_port, make_key
+
+DEPLOY = pathlib.Path(__file__).parents[2] / "deploy"
+
+
+def tool(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def manifests():
+    return subprocess.check_output(["kubectl", "kustomize", DEPLOY / "kubernetes"], text=True)
+
+
+def image_settings():
+    return dict(re.findall(r"(IAM_\w+)=(\S+)", (DEPLOY / "Dockerfile").read_text()))
+
+
+def shipped_settings(name):
+    if name == "systemd":
+        return dict(re.findall(r"^(IAM_\w+)=(.*)", (DEPLOY / "jwksd.env").read_text(), re.MULTILINE))
+    if name == "compose":
+        environment = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]["jwksd"]["environment"]
+        return image_settings() | environment | {"IAM_API_TOKEN": ""}
+    by_kind = {document["kind"]: document for document in yaml.safe_load_all(manifests())}
+    (container,) = by_kind["Deployment"]["spec"]["template"]["spec"]["containers"]
+    assert container["envFrom"] == [{"configMapRef": {"name": by_kind["ConfigMap"]["metadata"]["name"]}}]
+    return image_settings() | by_kind["ConfigMap"]["data"] | {v["name"]: v.get("value", "") for v in container["env"]}
+
+
+@pytest.mark.parametrize("name", ["systemd", "compose", "kubernetes"])
+def test_shipped_settings_pass_check_with_no_warning(issuer, name):
+    settings = shipped_settings(name)
+    assert settings["IAM_KEY_STORE_LOCATION"] == "/var/lib/jwksd/keystore.jwks"
+    settings["IAM_KEY_STORE_LOCATION"] = str(issuer.keystore)
+    tool(os.environ["JWKSD"], "keys", "init", env=settings)
+    assert tool(os.environ["JWKSD"], "check", env=settings).count("\n") == 1
+
+
+def test_the_env_file_reads_as_one(issuer):
+    issuer.run("keys", "init")
+    env = {"IAM_KEY_STORE_LOCATION": str(issuer.keystore)}
+    assert "https://id.example" in tool(os.environ["JWKSD"], "check", "--env-file", DEPLOY / "jwksd.env", env=env)
+
+
+def test_dockerfile():
+    assert tool("hadolint", DEPLOY / "Dockerfile") == ""
+
+
+def test_kubernetes_manifests(tmp_path):
+    (tmp_path / "all.yaml").write_text(manifests())
+    assert tool("kubernetes-validate", "--strict", tmp_path / "all.yaml").count("passed for resource") == 8
+
+
+def test_systemd_units(tmp_path):
+    for unit in (DEPLOY / "systemd").iterdir():
+        (tmp_path / unit.name).write_text(unit.read_text().replace("/usr/local/bin/jwksd", os.environ["JWKSD"]))
+    assert "jwksd" not in tool("systemd-analyze", "verify", *tmp_path.iterdir())
+
+
+def test_alerts_are_valid_and_use_metrics_that_exist(issuer):
+    tool("promtool", "test", "rules", pathlib.Path(__file__).with_name("alerts_test.yaml"))
+    port = free_port()
+    issuer.serve(
+        [make_key("P-256", "a", added="2020-01-01", retire_at="2099-01-01")], IAM_ADMIN_LISTEN=f"127.0.0.1:{port}"
+    )
+    issuer.issue()
+    metrics = issuer.http.get(f"http://127.0.0.1:{port}/metrics", timeout=10).text
+    tool("promtool", "check", "metrics", input=metrics)
+    used = set(re.findall(r"jwksd_\w+", (DEPLOY / "prometheus/alerts.yaml").read_text()))
+    assert used <= set(re.findall(r"^jwksd_\w+", metrics, re.MULTILINE))
+
+
+class Secret(http.server.BaseHTTPRequestHandler):
+    """As much of the Kubernetes API as the CronJob uses."""
+
+    def do_GET(self):
+        self.answer(200, json.dumps(self.server.secret).encode())
+        if self.server.meddle:
+            self.server.secret["metadata"]["resourceVersion"] += "1"
+
+    def do_PUT(self):
+        sent = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        is_current = sent["metadata"] == self.server.secret["metadata"]
+        if is_current:
+            self.server.secret = sent
+        self.answer(200 if is_current else 409, b"{}")
+
+    def answer(self, status, body):
+        assert self.path == "/api/v1/namespaces/auth/secrets/jwksd-keystore"
+        assert self.headers["Authorization"] == "Bearer of-the-account"
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+
+def test_the_cronjob_updates_the_secret_and_never_overwrites_a_concurrent_change(issuer):
+    issuer.run("keys", "init")
+    api = http.server.HTTPServer(("127.0.0.1", 0), Secret)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(issuer.certificate, issuer.folder / "tls.key")
+    api.socket = tls.wrap_socket(api.socket, server_side=True)
+    data = {"keystore.jwks": base64.b64encode(issuer.keystore.read_bytes()).decode(), "other": "a2VwdA=="}
+    api.secret = {"metadata": {"resourceVersion": "1"}, "data": data}
+    threading.Thread(target=api.serve_forever, daemon=True).start()
+    for name, text in {
+        "namespace": "auth",
+        "token": "of-the-account",
+        "ca.crt": issuer.certificate.read_text(),
+    }.items():
+        (issuer.folder / name).write_text(text)
+    (issuer.folder / "jwksd").symlink_to(os.environ["JWKSD"])
+    env = {
+        "PATH": f"{issuer.folder}:{os.environ['PATH']}",
+        "SERVICE_ACCOUNT_DIR": str(issuer.folder),
+        "KUBERNETES_SERVICE_HOST": "127.0.0.1",
+        "KUBERNETES_SERVICE_PORT": str(api.server_port),
+    }
+
+    def run(meddle):
+        api.meddle = meddle
+        done = subprocess.run([DEPLOY / "kubernetes/maintain.sh", "maintain"], env=env, capture_output=True, text=True)
+        keys = json.loads(base64.b64decode(api.secret["data"]["keystore.jwks"]))["keys"]
+        assert keys[0]["d"] not in done.stdout + done.stderr
+        return done.returncode, len(keys), "Updated" in done.stdout
+
+    assert [run(meddle=True), run(meddle=False), run(meddle=False)] == [(1, 1, False), (0, 2, True), (0, 2, False)]
+    assert api.secret["data"]["other"] == "a2VwdA=="
+    api.shutdown()
