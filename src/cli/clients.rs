@@ -1,11 +1,16 @@
 //! `jwksd clients …`.
 
+use std::path::Path;
+
 use serde_json::json;
 
-use super::output::{Outcome, print};
+use super::output::{Failed, Outcome, judge, print};
+use crate::base::files::Sources;
+use crate::base::finding::Severity;
 use crate::base::text::hex;
 use crate::jose::{random, sha256};
-use crate::tokens::policy::SECRET_NOTE;
+use crate::settings::Settings;
+use crate::tokens::policy::{Policy, SECRET_NOTE};
 
 #[derive(clap::Subcommand)]
 pub enum Clients {
@@ -23,16 +28,22 @@ pub enum Clients {
 }
 
 impl Clients {
-    pub fn run(self) -> Outcome {
+    pub fn run(self, settings: &Settings) -> Outcome {
         let Self::New { id, audience, scope } = self;
+        if id.contains(':') {
+            return Err(Failed::because("an id with a colon cannot be sent as plain HTTP Basic; choose another"));
+        }
         let secret = hex(&random(32)?);
         // A JSON string is a TOML one too, but for DEL.
         let [id, audiences, scopes] =
             [json!(id), json!(audience), json!(scope)].map(|value| value.to_string().replace('\u{7f}', "\\u007f"));
+        let digest = hex(&sha256(secret.as_bytes()));
+        let block = format!(
+            "[[client]]\nid = {id}\nsecret_sha256 = [\"{digest}\"]\nmay = [\"issue\"]\naudiences = {audiences}\nscopes = {scopes}"
+        );
+        judge(Policy::parse(&block, Path::new(""), settings, None, &mut Sources::default()).1, Severity::Refuses)?;
         print(format_args!(
-            "{SECRET_NOTE} {secret}\n# Give that to the client, and put only what follows in the policy file.\n\n\
-             [[client]]\nid = {id}\nsecret_sha256 = [\"{}\"]\nmay = [\"issue\"]\naudiences = {audiences}\nscopes = {scopes}",
-            hex(&sha256(secret.as_bytes()))
+            "{SECRET_NOTE} {secret}\n# Give that to the client, and put only what follows in the policy file.\n\n{block}"
         ))
     }
 }

@@ -12,6 +12,7 @@ mod token;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use clap::error::{ContextKind, ContextValue};
 use clap::{Parser, Subcommand};
 use rustix::process::{Resource, Rlimit, setrlimit};
 
@@ -56,7 +57,8 @@ enum Command {
 }
 
 pub fn run() -> ExitCode {
-    let arguments = Arguments::parse_from(keys::with_names_last(std::env::args_os().collect()));
+    let words = keys::with_names_last(std::env::args_os().collect());
+    let arguments = Arguments::try_parse_from(&words).unwrap_or_else(|error| without_long_values(error).exit());
     forbid_core_dumps();
     let outcome = dispatch(arguments);
     crate::base::log::flush();
@@ -67,6 +69,17 @@ pub fn run() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// A misplaced argument may be a token or a key.
+fn without_long_values(mut error: clap::Error) -> clap::Error {
+    for kind in [ContextKind::InvalidArg, ContextKind::InvalidValue, ContextKind::InvalidSubcommand] {
+        if let Some(ContextValue::String(value)) = error.get(kind).filter(|value| value.to_string().len() > 48) {
+            error.insert(kind, ContextValue::String(format!("{}…", &value[..value.floor_char_boundary(8)])));
+            error.remove(ContextKind::Suggested);
+        }
+    }
+    error
 }
 
 fn dispatch(Arguments { env_file, command }: Arguments) -> Outcome {
@@ -81,7 +94,7 @@ fn dispatch(Arguments { env_file, command }: Arguments) -> Outcome {
         Command::Check => check::run(settings, warnings),
         Command::Export(export) => export.run(&settings, warnings),
         Command::Keys(keys) => keys.run(settings, warnings),
-        Command::Clients(clients) => clients.run(),
+        Command::Clients(clients) => clients.run(&settings),
         Command::Verify(verify) => verify.run(&settings, warnings),
         Command::Sign(sign) => sign.run(&settings, warnings),
     }

@@ -51,5 +51,5 @@ async fn serve(
     if !std::sync::Arc::ptr_eq(&before, &state) {
         caller = auth::authenticate(app, &state.loaded.policy, &head.headers)?;
     }
-    Ok(json(work(app.context(&state, now), caller, &body).await?))
+    Ok(json(work(app.context(&state, now), caller, &body).await.inspect_err(|failure| caller.log_refusal(failure))?))
 }

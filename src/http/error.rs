@@ -15,7 +15,7 @@ pub enum ApiError {
     NotFound,
     #[error("this route does not take that method; see the Allow header")]
     WrongMethod,
-    #[error("send a client's id and secret as HTTP Basic, or IAM_API_TOKEN as a Bearer token")]
+    #[error("send a client's id and secret as HTTP Basic; /v1 also takes IAM_API_TOKEN as a Bearer token")]
     Unauthorized,
     #[error("the body may be {} KiB at most", LIMIT >> 10)]
     TooLarge,

@@ -61,7 +61,9 @@ async fn serve(
         let body = body::read(body).await?;
         let ((state, now), form) = (app.state(), Form(form_urlencoded::parse(&body).collect()));
         let caller = caller(app, &state.loaded.policy, &head.headers, &form)?;
-        let mut response = json(work(app.context(&state, now), caller, &form).await?);
+        let mut response = json(
+            work(app.context(&state, now), caller, &form).await.inspect_err(|failure| caller.log_refusal(failure))?,
+        );
         response.headers_mut().insert(PRAGMA, HeaderValue::from_static("no-cache"));
         Ok(response)
     };

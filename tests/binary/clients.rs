@@ -60,6 +60,7 @@ fn a_client_gets_its_defaults_and_nothing_beyond_its_policy() {
     {
         assert_eq!(status(json!({}), options.clone()), 403, "{options}");
     }
+    server.await_log("request refused client=\"billing\"");
 }
 
 #[test]
@@ -250,4 +251,5 @@ fn a_new_client_works_as_printed() {
         200
     );
     server.await_log("delete that comment");
+    assert_mentions(&Site::empty().refusal(&["clients", "new", "a", "--scope", "read write"]), &["one word"]);
 }

@@ -94,6 +94,8 @@ fn the_command_verifies_as_the_server_does() {
         &["\"kid\":\"ec1\"", "18446744073709551617"],
     );
     assert_mentions(&site.refusal(&["verify", &token, "--audience", "other"]), &["wrong_audience"]);
+    let misplaced = site.attempt(&["verify", "--audience", "api", "Bearer", token.trim()], "");
+    assert!(misplaced.code == 2 && !misplaced.err.contains(&token[20..40]));
     assert_eq!(site.attempt(&["verify", &token], "").code, 2);
 }
 
@@ -172,7 +174,7 @@ fn a_remote_rotation_is_followed_without_hammering_and_an_outage_is_ridden_out()
     eventually(|| foreign(&server, "b", "idp") == "valid");
     remote.go_down();
     eventually(|| foreign(&server, "c", "idp") == "unknown_key" && server.log().contains("status 503"));
-    site.policy(&format!("# edited\n{policy}"));
+    site.policy(&policy.replace("'1s'", "'2s'"));
     server.await_log("reloaded");
     assert_eq!([foreign(&server, "a", "idp"), foreign(&server, "b", "idp")], ["valid", "valid"]);
 }

@@ -73,7 +73,7 @@ impl Policy {
         findings.within(&place).accept(policy)
     }
 
-    pub(super) fn parse(
+    pub fn parse(
         text: &str,
         folder: &Path,
         settings: &Settings,
@@ -186,6 +186,9 @@ impl ClientEntry {
         }
         if self.issuer.as_ref().is_some_and(|issuer| issuer.trim().is_empty()) {
             findings.refuse("its issuer is empty; remove it");
+        }
+        if self.audiences.iter().any(|audience| audience.trim().is_empty() || audience.contains('*')) {
+            findings.warn("one of its audiences is empty or has a *, and audiences are matched exactly");
         }
         let may = self.may.unwrap_or(vec![Right::Issue]);
         if self.audiences.is_empty() && !may.is_empty() && self.decrypt_keys.is_empty() {

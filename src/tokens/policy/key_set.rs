@@ -1,7 +1,6 @@
 //! A `[[key_set]]` of the policy file.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use serde::Deserialize;
 
@@ -47,17 +46,21 @@ impl KeySetEntry {
         if self.jwks_file.is_none() && algorithms.iter().any(|alg| alg.kind().is_symmetric()) {
             findings.refuse("HS algorithms need a shared secret, which only a jwks_file can hold");
         }
+        if self.issuer.as_ref().is_some_and(|issuer| issuer.trim().is_empty()) {
+            findings.refuse("its issuer is empty; give the issuer's \"iss\"");
+        }
         if self.issuer.as_ref() == Some(&settings.site.issuer) {
             findings.warn("it is never used: tokens of our own issuer are checked against the keystore alone");
         }
         let interval = span("refetch_interval", self.refetch_interval.clone(), findings).unwrap_or(Span::seconds(60));
         let source = match (&self.jwks_file, &self.jwks_uri) {
             (Some(_), Some(_)) => Err("it has both jwks_file and jwks_uri; keep one".into()),
+            (Some(_), None) if self.ca_file.is_some() => Err("ca_file is for remote sets; remove it".into()),
             (Some(file), None) => local(folder, file, sources, findings),
-            (None, _) => self.origin(folder, interval, sources).map(|origin| match known.map(|set| &set.source) {
-                Some(Source::Remote(remote)) if remote.origin == origin => Source::Remote(remote.clone()),
-                _ => Source::Remote(Arc::new(Remote::new(&self.name, origin))),
-            }),
+            (None, _) => {
+                let origin = self.origin(folder, interval, sources);
+                origin.map(|origin| Source::Remote(Remote::new(&self.name, origin, known.and_then(KeySet::remote))))
+            }
         };
         let source = source.map_err(|reason| findings.refuse(reason)).ok()?;
         Some(KeySet { name: self.name, issuer: self.issuer, algorithms, source })

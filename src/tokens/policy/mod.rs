@@ -105,6 +105,13 @@ impl<'a> Caller<'a> {
         self.client().map_or(Self::OPERATOR, |client| &client.id)
     }
 
+    /// Failed logins are only counted: anyone can cause those, and so could fill the log.
+    pub fn log_refusal(self, failure: &Failure) {
+        if let Failure::Forbidden(reason) | Failure::OAuth(_, reason) = failure {
+            tracing::info!(message = "request refused", client = self.name(), reason);
+        }
+    }
+
     fn client(self) -> Option<&'a Client> {
         match self {
             Self::Operator => None,

@@ -12,6 +12,8 @@ const LONGEST: Duration = Duration::from_secs(3600);
 const OUTAGE: Duration = Duration::from_secs(24 * 3600);
 /// With no keys at all every token fails, so a failed fetch is tried again sooner than a long `refetch_interval`.
 const RETRY_WHEN_EMPTY: Duration = Duration::from_secs(5);
+/// A stale set may hold a key that has since been revoked, so it too cuts a long `refetch_interval` short.
+const RETRY_WHEN_STALE: Duration = Duration::from_secs(60);
 
 pub struct Cache {
     refetch_interval: Duration,
@@ -28,6 +30,11 @@ impl Cache {
         Self { refetch_interval, good: None, failed: None, refetched: None, fetches: 0 }
     }
 
+    /// The same keys under another interval.
+    pub fn inherit(&mut self, old: &Self) {
+        self.good.clone_from(&old.good);
+    }
+
     pub fn error(&self) -> Option<&str> {
         self.failed.as_ref().map(|(reason, _)| reason.as_str())
     }
@@ -39,14 +46,14 @@ impl Cache {
     /// A stale set serves only while the remote is known to be down: it may hold a key that has since been revoked.
     pub fn at_hand(&self, now: Instant) -> Option<Keys> {
         let (set, at) = self.good.as_ref()?;
-        let known_down =
-            self.failed.as_ref().is_some_and(|(_, failed)| now < *failed + self.refetch_interval + SHORTEST);
+        let known_down = self.failed.as_ref().is_some_and(|(_, failed)| now < *failed + SHORTEST);
         (self.is_fresh(now) || (known_down && now < *at + OUTAGE)).then(|| set.keys.clone())
     }
 
     pub fn may_fetch(&self, now: Instant) -> bool {
         match &self.failed {
-            Some((_, at)) if self.at_hand(now).is_some() => now >= *at + self.refetch_interval,
+            Some((_, at)) if self.is_fresh(now) => now >= *at + self.refetch_interval,
+            Some((_, at)) if self.at_hand(now).is_some() => now >= *at + self.refetch_interval.min(RETRY_WHEN_STALE),
             Some((_, at)) => now >= *at + self.refetch_interval.min(RETRY_WHEN_EMPTY),
             None => !self.is_fresh(now) || self.refetched.is_none_or(|at| now >= at + self.refetch_interval),
         }
@@ -100,6 +107,14 @@ mod tests {
     fn an_unknown_kid_refetches_once_in_an_interval() {
         let (mut cache, at) = fetched(900);
         assert_eq!([1, 60, 61].map(|second| cache.begin_fetch(at(second)).is_some()), [true, false, true]);
+    }
+
+    #[test]
+    fn one_failure_does_not_keep_a_stale_set_for_a_long_interval() {
+        let (mut cache, at) = fetched(0);
+        cache.refetch_interval = Duration::from_secs(12 * 3600);
+        cache.record(Err("down".into()), at(10));
+        assert!(!cache.may_fetch(at(299)) && cache.may_fetch(at(300)) && cache.at_hand(at(310)).is_none());
     }
 
     #[test]

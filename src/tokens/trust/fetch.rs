@@ -20,6 +20,7 @@ use crate::settings::values::{self, WebUrl, is_loopback};
 /// For discovery and the keys together.
 const TIME_LIMIT: Duration = Duration::from_secs(5);
 
+#[derive(Clone)]
 pub struct Fetched {
     pub keys: Keys,
     pub max_age: Duration,

@@ -46,17 +46,20 @@ pub enum Address {
 }
 
 impl KeySet {
+    pub fn remote(&self) -> Option<&Arc<Remote>> {
+        if let Source::Remote(remote) = &self.source { Some(remote) } else { None }
+    }
+
     /// Why the last fetch failed, if it did.
     pub fn trouble(&self) -> Option<String> {
-        let Source::Remote(remote) = &self.source else { return None };
-        Some(format!("key set {} cannot be fetched: {}", Quoted(&self.name), remote.cache().error()?))
+        Some(format!("key set {} cannot be fetched: {}", Quoted(&self.name), self.remote()?.cache().error()?))
     }
 }
 
 /// Fetched when a token first needs it, so a dead remote never delays the start.
 pub struct Remote {
     name: String,
-    pub origin: Origin,
+    origin: Origin,
     cache: Mutex<Cache>,
     /// Held by the one fetch in flight.
     fetching: Arc<tokio::sync::Mutex<()>>,
@@ -67,9 +70,17 @@ pub struct Remote {
 pub struct Seen(u64);
 
 impl Remote {
-    pub fn new(name: &str, origin: Origin) -> Self {
-        let cache = Mutex::new(Cache::new(origin.refetch_interval));
-        Self { name: name.to_owned(), origin, cache, fetching: Arc::default() }
+    /// `old` is what served under this name before a reload. It hands on its keys, unless they came from elsewhere.
+    pub fn new(name: &str, origin: Origin, old: Option<&Arc<Self>>) -> Arc<Self> {
+        let mut cache = Cache::new(origin.refetch_interval);
+        match old {
+            Some(old) if old.origin == origin => return old.clone(),
+            Some(old) if (&old.origin.address, &old.origin.roots) == (&origin.address, &origin.roots) => {
+                cache.inherit(&old.cache())
+            }
+            _ => {}
+        }
+        Arc::new(Self { name: name.to_owned(), origin, cache: Mutex::new(cache), fetching: Arc::default() })
     }
 
     fn cache(&self) -> MutexGuard<'_, Cache> {
@@ -98,10 +109,17 @@ impl Remote {
             let fetch = tokio::spawn(async move {
                 let outcome = fetch::fetch(&remote.origin, known_uri).await;
                 match &outcome {
+                    Ok(fetched) if fetched.keys.is_empty() || fetched.keys.iter().any(|key| key.kind().is_weak()) => {
+                        tracing::warn!(
+                            key_set = remote.name,
+                            remarks = fetched.remarks,
+                            "fetched a weak key, or no usable one"
+                        );
+                    }
                     Ok(fetched) => tracing::info!(
                         key_set = remote.name,
                         keys = fetched.keys.len(),
-                        skipped = fetched.remarks,
+                        remarks = fetched.remarks,
                         "fetched"
                     ),
                     Err(reason) => tracing::info!(key_set = remote.name, reason, "fetch failed"),
