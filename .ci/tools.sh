@@ -35,5 +35,6 @@ judge() {
     cargo build --locked --quiet
     JWKSD=${CARGO_TARGET_DIR:-target}/debug/jwksd
   fi
-  JWKSD=$(realpath "$JWKSD") PYTHONDONTWRITEBYTECODE=1 python -m pytest -q -p no:cacheprovider "$@"
+  JWKSD=$(realpath "$JWKSD") PYTHONPATH=$PWD/tests/interop PYTHONDONTWRITEBYTECODE=1 \
+    python -m pytest -q -p no:cacheprovider "$@"
 }

@@ -1,0 +1,178 @@
+"""What the benchmark and the soak share: processes on loopback, nginx, wrk and a throwaway certificate."""
+
+import contextlib
+import json
+import os
+import re
+import secrets
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+JWKS = "/.well-known/jwks.json"
+API_TOKEN = secrets.token_hex(16)
+CLAIMS = {"sub": "alice", "aud": "https://api.example"}
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def wait_until(condition: Callable[[], object], what: str, seconds: float = 30, step: float = 0.01) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(what)
+        time.sleep(step)
+
+
+@dataclass
+class Server:
+    process: "subprocess.Popen[bytes]"
+    port: int
+    scheme: str
+    log: Path
+
+    @property
+    def url(self) -> str:
+        return f"{self.scheme}://127.0.0.1:{self.port}"
+
+    def cpu_seconds(self) -> float:
+        """User and kernel time of all its threads, to the nanosecond."""
+        threads = Path(f"/proc/{self.process.pid}/task").iterdir()
+        return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
+
+    def megabytes(self, field: str) -> float:
+        """VmRSS is its memory now, and VmHWM the most that it has had."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split(field + ":")[1].split()[0]) * 1024 / 1e6
+
+    def stop(self) -> int:
+        self.process.terminate()
+        return self.process.wait(timeout=10)
+
+
+@dataclass(frozen=True)
+class Request:
+    path: str
+    body: str = ""
+    authorization: str = f"Bearer {API_TOKEN}"
+    content_type: str = "application/json"
+    close: bool = False
+
+
+@dataclass
+class Tally:
+    requests: int
+    failed: int
+    seconds: float
+    median_ms: float
+    p99_ms: float
+
+
+class Load:
+    """One run of wrk, which stops by itself."""
+
+    def __init__(self, process: "subprocess.Popen[str]") -> None:
+        self.process = process
+
+    def finish(self) -> Tally:
+        output = self.process.communicate()[0]
+        requests, failed, micros, median, p99 = map(int, re.findall(r"tally(.*)", output)[0].split())
+        return Tally(requests, failed, micros / 1e6, median / 1e3, p99 / 1e3)
+
+
+class Rig:
+    """`cores` pins the servers to its first and wrk to its second."""
+
+    def __init__(self, folder: Path, cores: Sequence[int] = ()) -> None:
+        self.folder, self.binary = folder, os.environ["JWKSD"]
+        self.on_server_core, self.on_client_core = [["taskset", "-c", str(core)] for core in cores[:2]] or [[], []]
+        self.processes: list[subprocess.Popen[bytes] | subprocess.Popen[str]] = []
+        self.certificate, self.key = folder / "tls.crt", folder / "tls.key"
+
+    def write_certificate(self, certificate: Path, key: Path) -> None:
+        command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 30 -subj /CN=localhost"
+        names = ["-addext", "subjectAltName=IP:127.0.0.1", "-out", str(certificate), "-keyout", str(key)]
+        subprocess.run([*command.split(), *names], check=True, capture_output=True)
+
+    def tls_settings(self) -> dict[str, str]:
+        return {"IAM_TLS_CERT_LOCATION": str(self.certificate), "IAM_TLS_KEY_LOCATION": str(self.key)}
+
+    def start(self, command: Sequence[str], env: Mapping[str, str], port: int, scheme: str = "http") -> Server:
+        log = self.folder / f"{port}.log"
+        with log.open("ab") as output:
+            env = {"PATH": os.environ["PATH"], **env}
+            process = subprocess.Popen([*self.on_server_core, *command], env=env, stdout=output, stderr=output)
+        self.processes.append(process)
+        wait_until(lambda: process.poll() is not None or is_listening(port), f"{command[0]} listens", step=0.0005)
+        if process.poll() is not None:
+            raise RuntimeError(log.read_text())
+        return Server(process, port, scheme, log)
+
+    def command(self, settings: Mapping[str, str], *arguments: str) -> str:
+        return subprocess.run(
+            [self.binary, *arguments], env=settings, check=True, capture_output=True, text=True
+        ).stdout
+
+    def jwksd(self, settings: Mapping[str, str], port: int = 0) -> Server:
+        port = port or free_port()
+        env = {"IAM_API_TOKEN": API_TOKEN, "IAM_LISTEN": f"127.0.0.1:{port}", **settings}
+        return self.start([self.binary], env, port, "https" if "IAM_TLS_CERT_LOCATION" in env else "http")
+
+    def nginx(self, server: str, upstreams: str = "", tls: bool = False) -> Server:
+        """One process, with no access log and no limit on requests per connection."""
+        port = free_port()
+        secure = f" ssl; ssl_certificate {self.certificate}; ssl_certificate_key {self.key}; ssl_protocols TLSv1.3"
+        scratch = "".join(f"{kind}_temp_path {self.folder};" for kind in "client_body proxy fastcgi uwsgi scgi".split())
+        config = self.folder / f"{port}.conf"
+        config.write_text(
+            f"daemon off; master_process off; pid {config}.pid; error_log stderr; events {{ worker_connections 4096; }}"
+            f"http {{ access_log off; server_tokens off; keepalive_requests 1000000000; {scratch} {upstreams}"
+            f"server {{ listen 127.0.0.1:{port}{secure if tls else ''}; {server} }} }}"
+        )
+        return self.start(["nginx", "-e", "stderr", "-c", str(config)], {}, port, "https" if tls else "http")
+
+    def load(self, server: Server, request: Request, seconds: int, connections: int = 64) -> Load:
+        headers = {"Authorization": request.authorization, "Content-Type": request.content_type} if request.body else {}
+        headers |= {"Connection": "close"} if request.close else {}
+        script = self.folder / f"{secrets.token_hex(4)}.lua"
+        script.write_text(
+            (f"wrk.method = 'POST'; wrk.body = {json.dumps(request.body)}\n" if request.body else "")
+            + "".join(f"wrk.headers['{name}'] = '{value}'\n" for name, value in headers.items())
+            + """function done(summary, latency)
+              local e = summary.errors
+              print(string.format('tally %d %d %d %d %d', summary.requests, e.connect + e.read + e.write + e.status + e.timeout,
+                summary.duration, latency:percentile(50), latency:percentile(99)))
+            end"""
+        )
+        command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "5s", "-s", str(script)]
+        process = subprocess.Popen(
+            [*self.on_client_core, *command, server.url + request.path], stdout=subprocess.PIPE, text=True
+        )
+        self.processes.append(process)
+        return Load(process)
+
+
+@contextlib.contextmanager
+def rigged(cores: Sequence[int] = ()) -> Iterator[Rig]:
+    with tempfile.TemporaryDirectory() as folder:
+        rig = Rig(Path(folder), cores)
+        rig.write_certificate(rig.certificate, rig.key)
+        try:
+            yield rig
+        finally:
+            for process in rig.processes:
+                process.kill()
+                process.wait()

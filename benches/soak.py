@@ -1,0 +1,136 @@
+"""Two HTTPS replicas behind nginx, under load, through all that happens to a service. Fails if a request does, if a
+relying party rejects a token, or if memory grows."""
+
+import argparse
+import json
+import ssl
+import statistics
+import sys
+import threading
+import time
+import urllib.request
+from typing import Any
+
+import jwt
+from rig import API_TOKEN, CLAIMS, JWKS, Request, Rig, Server, rigged, wait_until
+
+ISSUER = "https://id.example"
+CYCLE_SECONDS = 10
+RESTART_SECONDS = 10
+ALLOWED_GROWTH_MB = 1.0
+
+
+class RelyingParty(threading.Thread):
+    """Refreshes on a timer only, and checks each token when it is new and again just before it expires."""
+
+    def __init__(self, url: str, until: float) -> None:
+        super().__init__(daemon=True)
+        self.url, self.until, self.checked = url, until, 0
+        self.failures: list[str] = []
+        self.signers: set[str] = set()
+        self.opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def call(self, path: str, body: bytes | None = None) -> Any:
+        request = urllib.request.Request(self.url + path, body, {"Authorization": f"Bearer {API_TOKEN}"})
+        return json.load(self.opener.open(request, timeout=5))
+
+    def run(self) -> None:
+        fetched, waiting = 0.0, list[tuple[int, str]]()
+        while (now := time.time()) < self.until:
+            try:
+                if now - fetched > 2:
+                    keys, fetched = jwt.PyJWKSet.from_dict(self.call(JWKS)), now
+                issued = self.call("/v1/tokens", json.dumps({"claims": CLAIMS}).encode())
+                self.signers.add(issued["kid"])
+                due = [token for expiry, token in waiting if expiry - now < 1.5]
+                waiting = [*waiting[len(due) :], (issued["expires_at"], issued["token"])]
+                for token in [issued["token"], *due]:
+                    key = keys[jwt.get_unverified_header(token)["kid"]]
+                    jwt.decode(token, key, [key.algorithm_name], audience=CLAIMS["aud"], issuer=ISSUER)
+                    self.checked += 1
+            except (OSError, KeyError, jwt.PyJWTError) as error:
+                self.failures.append(repr(error))
+            time.sleep(0.02)
+
+
+def disturb(rig: Rig, settings: dict[str, str], replicas: list[Server]) -> None:
+    """A rotation, a half-written keystore, and a certificate that is renewed before its key."""
+    keystore = rig.folder / "keystore.jwks"
+    rig.command(settings, "keys", "maintain")
+    rig.command(settings, "keys", "rotate")
+    time.sleep(1)
+    good = keystore.read_bytes()
+    for content in (good[: len(good) // 2], b'{"keys": []}', good):
+        keystore.write_bytes(content)
+        time.sleep(0.5)
+    certificate, key = rig.folder / "next.crt", rig.folder / "next.key"
+    rig.write_certificate(certificate, key)
+    certificate.replace(rig.certificate)
+    time.sleep(0.5)
+    key.replace(rig.key)
+    renewed = rig.certificate.read_text()
+    served = lambda: all(ssl.get_server_certificate(("127.0.0.1", one.port)) == renewed for one in replicas)
+    wait_until(served, "the new certificate is served")
+
+
+def soak(rig: Rig, cycles: int) -> bool:
+    settings = {
+        "IAM_KEY_STORE_LOCATION": str(rig.folder / "keystore.jwks"),
+        "IAM_ISSUER": ISSUER,
+        "IAM_KEY_PUBLISH_LEAD": "5s",
+        "IAM_MAX_TOKEN_LIFETIME": "5s",
+        "IAM_CLOCK_SKEW": "1s",
+        **rig.tls_settings(),
+    }
+    rig.command(settings, "keys", "init")
+    replicas = [rig.jwksd(settings), rig.jwksd(settings)]
+    servers = "".join(f"server 127.0.0.1:{replica.port} fail_timeout=1s;" for replica in replicas)
+    # nginx tries the other replica after a refused connection, and never sends a POST twice.
+    location = "location / { proxy_pass https://jwksd; proxy_http_version 1.1; proxy_set_header Connection ''; }"
+    proxy = rig.nginx(location, f"upstream jwksd {{ {servers} keepalive 64; }}")
+
+    seconds, started = cycles * CYCLE_SECONDS + RESTART_SECONDS, time.time()
+    requests = [Request(JWKS), Request("/v1/tokens", json.dumps({"claims": CLAIMS}))]
+    loads = [rig.load(proxy, request, seconds, connections=16) for request in requests]
+    party = RelyingParty(proxy.url, started + seconds)
+    party.start()
+    memory: list[list[float]] = [[], []]
+    for cycle in range(cycles):
+        disturb(rig, settings, replicas)
+        time.sleep(max(0, started + (cycle + 1) * CYCLE_SECONDS - time.time()))
+        for samples, replica in zip(memory, replicas, strict=True):
+            samples.append(replica.megabytes("VmRSS"))
+    exits = []
+    for replica in replicas:
+        exits.append(replica.stop())
+        rig.jwksd(settings, replica.port)
+        time.sleep(3)
+
+    tallies = [load.finish() for load in loads]
+    party.join()
+    failed = sum(tally.failed for tally in tallies) + len(party.failures)
+    print(f"{seconds} s: {tallies[0].requests} key set and {tallies[1].requests} token requests, {failed} failed")
+    print(
+        f"{party.checked} tokens checked, from {len(party.signers)} keys; replicas exited with {exits}",
+        *party.failures[:5],
+    )
+    is_flat = True
+    for samples in memory:
+        # The first third is for warming up.
+        third = len(samples) // 3
+        middle, last = statistics.median(samples[third:-third]), statistics.median(samples[-third:])
+        print(f"memory: {middle:.1f} MB in the middle third, {last:.1f} MB in the last")
+        is_flat &= last - middle < ALLOWED_GROWTH_MB
+    return failed == 0 and is_flat and exits == [0, 0] and len(party.signers) > 1
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cycles", type=int, default=30, choices=range(3, 361), metavar="3..360", help="of 10 s each")
+    cycles = parser.parse_args().cycles
+    with rigged() as rig:
+        sys.exit(not soak(rig, cycles))
+
+
+if __name__ == "__main__":
+    main()
