@@ -11,6 +11,7 @@ spec:
   template:
     metadata:
       labels: { app.kubernetes.io/name: jwksd }
+      annotations: { prometheus.io/scrape: "true", prometheus.io/port: "8081" }
     spec:
       automountServiceAccountToken: false
       # A Service called "iam" would otherwise put IAM_PORT and more into the environment.
@@ -83,3 +84,19 @@ spec:
   maxUnavailable: 1
   selector:
     matchLabels: { app.kubernetes.io/name: jwksd }
+---
+# The admin port has no authentication, so only the monitoring namespace may reach it.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: jwksd
+spec:
+  podSelector:
+    matchLabels: { app.kubernetes.io/name: jwksd }
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{ port: 8080 }]
+    - ports: [{ port: 8081 }]
+      from:
+        - namespaceSelector:
+            matchLabels: { kubernetes.io/metadata.name: monitoring }

@@ -41,13 +41,30 @@ groups:
         labels: { severity: ticket }
         annotations:
           summary: The default series has no key within a week. Run `jwksd keys rotate`.
+      - alert: JwksdNoSuccessor
+        expr: jwksd_signer_available == 1 unless on (job, instance) jwksd_key_state{use="sig", state="staged"}
+        for: 2d
+        labels: { severity: ticket }
+        annotations:
+          summary: No key is staged, so revoking the signer would hurt. Is `jwksd keys maintain` running?
+      - alert: JwksdReplicaDown
+        expr: up{job="jwksd"} == 0
+        for: 15m
+        labels: { severity: ticket }
+        annotations:
+          summary: A replica does not answer.
+      - alert: JwksdLosesLogLines
+        expr: increase(jwksd_log_lines_lost_total[15m]) > 0
+        labels: { severity: ticket }
+        annotations:
+          summary: Standard error cannot be written, so tokens go without audit lines.
       - alert: JwksdRotationOverdue
         # A little over the default IAM_KEY_ROTATION_PERIOD.
         expr: jwksd_signer_active_seconds > 100 * 86400
         for: 1h
         labels: { severity: ticket }
         annotations:
-          summary: One key has signed for over 100 days. Is `jwksd keys maintain` running?
+          summary: One key has signed for over 100 days.
       - alert: JwksdCertificateExpires
         expr: jwksd_tls_certificate_expiry_timestamp_seconds - time() < 7 * 86400
         for: 1h

@@ -4,8 +4,8 @@
 //! own events are written: at trace level the HTTP libraries would print headers, credentials included.
 
 use std::fmt::{self, Write as _};
-use std::io::Write as _;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::io::{ErrorKind, Write as _};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -39,6 +39,7 @@ struct Backlog {
 static BACKLOG: Mutex<Backlog> = Mutex::new(Backlog { lines: String::new(), dropped: 0, writing: false });
 static FILLED: Condvar = Condvar::new();
 static BACKED_UP: AtomicBool = AtomicBool::new(false);
+static LOST_LINES: AtomicU64 = AtomicU64::new(0);
 
 fn backlog() -> MutexGuard<'static, Backlog> {
     BACKLOG.lock().unwrap_or_else(PoisonError::into_inner)
@@ -55,11 +56,16 @@ pub fn is_backed_up() -> bool {
     BACKED_UP.load(Ordering::Relaxed)
 }
 
-/// Waits until every line is written, or for two seconds if nobody reads them.
-pub fn flush() {
+/// Lines that were dropped, or whose write failed.
+pub fn lost_lines() -> u64 {
+    LOST_LINES.load(Ordering::Relaxed)
+}
+
+/// Waits until every line is written, or for `patience` if nobody reads them.
+pub fn flush(patience: Duration) {
     let started = Instant::now();
     let pending = |backlog: MutexGuard<'_, Backlog>| backlog.writing || !backlog.lines.is_empty();
-    while pending(backlog()) && started.elapsed() < Duration::from_secs(2) {
+    while pending(backlog()) && started.elapsed() < patience {
         std::thread::sleep(Duration::from_millis(1));
     }
 }
@@ -75,8 +81,8 @@ fn write_forever() {
             backlog.writing = true;
             std::mem::take(&mut backlog.dropped)
         };
-        // With standard error closed there is nowhere left to complain.
-        let _ = std::io::stderr().write_all(batch.as_bytes());
+        let unwritten = write(batch.as_bytes()).iter().filter(|byte| **byte == b'\n').count();
+        LOST_LINES.fetch_add(dropped + unwritten as u64, Ordering::Relaxed);
         batch.clear();
         batch.shrink_to(256 << 10);
         if dropped > 0 {
@@ -86,6 +92,20 @@ fn write_forever() {
         backlog.writing = false;
         BACKED_UP.store(backlog.lines.len() > BACKED_UP_BYTES, Ordering::Relaxed);
     }
+}
+
+/// Gives back what could not be written. A full disk or a dead reader may never mend, so issuing does not wait for it.
+fn write(mut bytes: &[u8]) -> &[u8] {
+    while !bytes.is_empty() {
+        match std::io::stderr().write(bytes) {
+            Ok(written @ 1..) => bytes = &bytes[written..],
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+                std::thread::sleep(GATHER)
+            }
+            _ => break,
+        }
+    }
+    bytes
 }
 
 struct Lines(Format);

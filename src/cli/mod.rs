@@ -11,13 +11,15 @@ mod token;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use clap::error::{ContextKind, ContextValue};
 use clap::{Parser, Subcommand};
 use rustix::process::{Resource, Rlimit, setrlimit};
 
 use self::output::{Failed, Outcome};
-use crate::base::finding::Severity;
+use crate::base::finding::{Findings, Severity};
+use crate::base::log;
 use crate::settings::Settings;
 
 /// Publishes a JWKS and OIDC discovery, signs and encrypts tokens, and rotates keys without breaking relying parties.
@@ -61,7 +63,7 @@ pub fn run() -> ExitCode {
     let arguments = Arguments::try_parse_from(&words).unwrap_or_else(|error| without_long_values(error).exit());
     forbid_core_dumps();
     let outcome = dispatch(arguments);
-    crate::base::log::flush();
+    log::flush(Duration::from_millis(250));
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(Failed(findings)) => {
@@ -85,9 +87,29 @@ fn without_long_values(mut error: clap::Error) -> clap::Error {
 fn dispatch(Arguments { env_file, command }: Arguments) -> Outcome {
     let command = command.unwrap_or(Command::Serve);
     let (settings, warnings) = Settings::load(std::env::vars_os(), env_file.as_deref());
+    let Some(settings) = settings else { return Err(Failed(warnings)) };
+    let logs = matches!(command, Command::Serve | Command::Dev | Command::Sign(_));
+    if logs {
+        log::start(settings.log_filter.clone(), settings.log_format)?;
+    }
+    let as_json = logs && settings.log_format == log::Format::Json;
+    execute(command, settings, warnings).map_err(|Failed(findings)| {
+        // The line that explains a crash loop must parse like the rest of the log.
+        if as_json {
+            findings
+                .iter()
+                .filter(|finding| finding.severity > Severity::Warning)
+                .for_each(|fault| tracing::error!("{}", fault.text));
+        }
+        Failed(if as_json { Findings::default() } else { findings })
+    })
+}
+
+fn execute(command: Command, settings: Settings, warnings: Findings) -> Outcome {
     // `check` looks at the files even so, to report everything at once.
-    let usable = !warnings.reach(Severity::Refuses) || matches!(command, Command::Check);
-    let Some(settings) = settings.filter(|_| usable) else { return Err(Failed(warnings)) };
+    if warnings.reach(Severity::Refuses) && !matches!(command, Command::Check) {
+        return Err(Failed(warnings));
+    }
     match command {
         Command::Serve => serve::run(settings, warnings, |_| Ok(())),
         Command::Dev => dev::run(settings, warnings),

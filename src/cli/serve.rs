@@ -8,7 +8,6 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::output::{Failed, Outcome};
 use crate::base::finding::{Findings, Severity};
-use crate::base::log;
 use crate::http::App;
 use crate::http::server::Server;
 use crate::reload::{Reloader, log_findings};
@@ -28,7 +27,6 @@ pub fn run(settings: Settings, warnings: Findings, on_listening: impl FnOnce(&Se
             [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
         let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
 
-        log::start(settings.log_filter.clone(), settings.log_format)?;
         let (reloader, findings) = Reloader::open(settings, warnings)?;
         if findings.reach(Severity::StopsStart) {
             return Err(Failed(findings));

@@ -3,7 +3,7 @@
 use super::output::{self, Failed, Outcome, print};
 use crate::base::finding::{Findings, Severity};
 use crate::base::time::Span;
-use crate::base::{clock, files, log, text};
+use crate::base::{clock, files, text};
 use crate::jose::json::{Object, Writer};
 use crate::settings::Settings;
 use crate::tokens::issue::{self, Order};
@@ -49,7 +49,6 @@ impl Sign {
         let request = request.finish();
         let approved = Caller::Operator.approve(Order::parse(request.as_bytes())?, &settings.timing)?;
         let issue = async |context: Context<'_>| Ok(issue::issue(context, approved).await?);
-        log::start(settings.log_filter.clone(), settings.log_format)?;
         print(in_context(settings, &Policy::default(), warnings, Severity::StopsStart, issue)?.token)
     }
 }

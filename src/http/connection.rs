@@ -22,6 +22,10 @@ const IDLE: Duration = Duration::from_secs(75);
 const ANSWER: Duration = Duration::from_secs(60);
 /// For a goodbye to get through.
 const PARTING: Duration = Duration::from_secs(1);
+/// At the limit on connections, a new one has this long to send its request before it counts as idle, and one that is
+/// at work this long before it may be closed for want of idle ones.
+const FIRST_WORD: Duration = Duration::from_millis(200);
+const STUCK: Duration = Duration::from_secs(3);
 const SWEEP: Duration = Duration::from_millis(250);
 const MOST_CONNECTIONS: u64 = 50_000;
 /// Kept for files, file events, remote key sets and the admin listener, so that a flood cannot stop a reload.
@@ -40,6 +44,7 @@ pub struct Connections {
     open: Mutex<HashMap<u64, Arc<Connection>>>,
     next_id: AtomicU64,
     limit: usize,
+    pub evicted: AtomicU64,
     closed: Notify,
     /// Milliseconds since the start, as of the last sweep.
     tick: AtomicU64,
@@ -48,6 +53,7 @@ pub struct Connections {
 pub struct Connection {
     id: u64,
     all: &'static Connections,
+    opened: Instant,
     deadline: AtomicU64,
     /// When it opened, or last began or finished a request.
     last_used: AtomicU64,
@@ -70,8 +76,8 @@ pub enum Order {
 
 impl Connections {
     pub fn start(limit: usize) -> &'static Self {
-        let (open, next_id, closed, tick) = Default::default();
-        let all: &'static Self = Box::leak(Box::new(Self { open, next_id, limit, closed, tick }));
+        let (open, next_id, evicted, closed, tick) = Default::default();
+        let all: &'static Self = Box::leak(Box::new(Self { open, next_id, limit, evicted, closed, tick }));
         tokio::spawn(async move {
             let started = Instant::now();
             loop {
@@ -93,8 +99,7 @@ impl Connections {
     fn sweep(&self, tick: u64) {
         self.tick.store(tick, Relaxed);
         for connection in self.open().values().filter(|connection| connection.deadline.load(Relaxed) <= tick) {
-            let polite = connection.multiplexed.load(Relaxed) || connection.resting.load(Relaxed);
-            if polite && !connection.told_to_finish.load(SeqCst) {
+            if connection.can_part_politely() && !connection.told_to_finish.load(SeqCst) {
                 connection.allow(PARTING);
                 connection.tell(Order::Finish);
             } else {
@@ -103,24 +108,34 @@ impl Connections {
         }
     }
 
-    /// At the limit, closes the connections that have been idle longest, so that they cannot starve new ones.
+    /// At the limit, closes the connections that have been idle longest, so that they cannot starve new ones. While all
+    /// are at work, the new one waits.
     pub async fn make_room(&self) {
         while self.count() >= self.limit {
             let closed = self.closed.notified();
             self.evict();
-            closed.await;
+            let _ = tokio::time::timeout(FIRST_WORD / 4, closed).await;
         }
     }
 
     /// Takes a sixteenth at a time, so that a flood does not pay for a search with each connection.
     pub fn evict(&self) {
-        let open = self.open();
-        let rank = |c: &Connection| {
-            (!c.told_to_close.load(SeqCst), c.requests.load(Relaxed) > 0, c.last_used.load(Relaxed), c.id)
+        let (open, tick) = (self.open(), self.tick.load(Relaxed));
+        let rank = |connection: &Connection| {
+            let (is_busy, last_used) = (connection.requests.load(Relaxed) > 0, connection.last_used.load(Relaxed));
+            let is_spare = match is_busy {
+                true => tick.saturating_sub(last_used) > STUCK.as_millis() as u64,
+                false => connection.opened.elapsed() > FIRST_WORD,
+            };
+            is_spare.then(|| (!connection.told_to_close.load(SeqCst), is_busy, last_used, connection.id))
         };
-        let mut ranked: Vec<_> = open.values().map(|connection| (rank(connection), connection)).collect();
+        let mut ranked: Vec<_> = open.values().filter_map(|connection| Some((rank(connection)?, connection))).collect();
         ranked.sort_unstable_by_key(|(rank, _)| *rank);
-        for (_, connection) in ranked.iter().take(open.len() / 16 + 1) {
+        let any_idle = ranked.iter().any(|((_, is_busy, ..), _)| !is_busy);
+        for ((is_new, ..), connection) in
+            ranked.iter().take(open.len() / 16 + 1).filter(|((_, is_busy, ..), _)| *is_busy != any_idle)
+        {
+            self.evicted.fetch_add((*is_new).into(), Relaxed);
             connection.tell(Order::Close);
         }
     }
@@ -129,6 +144,7 @@ impl Connections {
         let connection = Arc::new(Connection {
             id: self.next_id.fetch_add(1, Relaxed),
             all: self,
+            opened: Instant::now(),
             deadline: AtomicU64::default(),
             last_used: AtomicU64::new(self.tick.load(Relaxed)),
             requests: AtomicU32::default(),
@@ -150,7 +166,10 @@ impl Connections {
             if connection.requests.load(Relaxed) == 0 {
                 connection.allow(PARTING);
             }
-            connection.tell(Order::Finish);
+            // Any other is in the middle of a request, and its answer will close it.
+            if connection.can_part_politely() {
+                connection.tell(Order::Finish);
+            }
         }
         loop {
             let closed = self.closed.notified();
@@ -176,6 +195,10 @@ impl Connection {
     /// Never less than `time`, although the tick may be one sweep behind.
     fn allow(&self, time: Duration) {
         self.deadline.store(self.all.tick.load(Relaxed) + (time + SWEEP).as_millis() as u64, Relaxed);
+    }
+
+    fn can_part_politely(&self) -> bool {
+        self.multiplexed.load(Relaxed) || self.resting.load(Relaxed)
     }
 
     fn tell(&self, order: Order) {
@@ -212,6 +235,7 @@ impl Connection {
         self.requests.fetch_add(1, Relaxed);
         self.multiplexed.store(multiplexed, Relaxed);
         self.resting.store(false, Relaxed);
+        self.last_used.store(self.all.tick.load(Relaxed), Relaxed);
         self.allow(ANSWER);
         InFlight(self.clone())
     }

@@ -93,7 +93,7 @@ impl Metrics {
 
     pub fn register(&self, registry: &mut Registry, loaded: &Loaded) {
         let tokens = Family::<Labels<2>, Counter>::default();
-        for (kid, clients) in self.tokens().iter_mut() {
+        for (kid, clients) in self.tokens().iter_mut().filter(|(kid, _)| loaded.keyring.member(kid).is_some()) {
             clients.retain(|client, _| loaded.policy.knows(client));
             for (client, count) in clients {
                 tokens.get_or_create(&[("kid", kid.clone()), ("client", client.clone())]).inc_by(*count);

@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hyper::body::{Body, Incoming};
 use hyper::header::{CONNECTION, HeaderValue};
@@ -26,11 +26,12 @@ use super::connection::{Admitted, Connection, Connections, Order};
 use super::router::{Handler, Public};
 use super::stream::Stream;
 use super::{App, tls};
+use crate::base::log;
 
 const ADMIN_CONNECTIONS: usize = 16;
 const HEADER_LIMIT: usize = 64 << 10;
 /// From SIGTERM to the exit, with a little left for the log.
-const DRAIN: Duration = Duration::from_millis(4700);
+const DRAIN: Duration = Duration::from_millis(4600);
 /// Lets a connection that was accepted last send its request.
 const LAST_CALL: Duration = Duration::from_millis(100);
 
@@ -66,6 +67,7 @@ impl Server {
     /// For `notice` the service still answers, with `/readyz` at 503 and each connection closing after its answer, so
     /// that a load balancer can turn away. Then it finishes what is in flight.
     pub async fn stop(self, notice: Duration) {
+        let began = Instant::now();
         self.app.stopping.store(true, Ordering::Relaxed);
         let drain = async {
             tokio::time::sleep(notice).await;
@@ -76,6 +78,7 @@ impl Server {
         if tokio::time::timeout(DRAIN, drain).await.is_err() {
             tracing::warn!(connections = self.app.connections.count(), "the time to drain is up; closing what is left");
         }
+        log::flush(DRAIN.saturating_sub(began.elapsed()));
     }
 }
 

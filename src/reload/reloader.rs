@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use super::history::History;
 use super::watch::Watch;
 use super::{FileHealth, Health, Identity, Live, Loaded};
-use crate::base::clock;
 use crate::base::files::Sources;
 use crate::base::finding::{Findings, Severity};
 use crate::base::time::Time;
+use crate::base::{clock, log};
 use crate::settings::Settings;
 use crate::snapshot::{Keyring, review};
 use crate::tokens::policy::Policy;
@@ -117,6 +117,16 @@ impl Reloader {
         let mut findings = self.of_settings.clone();
         findings.extend(self.parts().flat_map(|part| part.warnings.clone()));
         findings.extend(loaded.review(&self.live.settings, now));
+        if log::is_backed_up() {
+            findings.add(
+                Severity::FailsCheck,
+                "log",
+                "nobody reads the log, so issuing answers 503 until its reader goes on",
+            );
+        }
+        if log::lost_lines() > 0 {
+            findings.warn("log lines were lost, perhaps audit lines too: standard error could not be written");
+        }
         findings.extend(self.history.warnings(now).new_since(&findings));
         findings
     }

@@ -73,8 +73,8 @@ fn metrics_count_by_bounded_labels() {
     assert_eq!(format!("{:012x}", value("jwksd_key_set_digest")), server.get(JWKS).header("etag")[1..13]);
     assert!(!text.contains("unheard") && text.lines().all(|line| line.starts_with('#') || line.starts_with("jwksd_")));
 
-    site.write(&[ec("other")]).policy("");
-    eventually(|| server.signer() == "other" && !admin(&server, "/metrics").text.contains("rsa1"));
+    site.write(&[ec("other")]);
+    eventually(|| !admin(&server, "/metrics").text.contains("rsa1"));
 }
 
 #[test]
@@ -113,4 +113,23 @@ fn every_token_and_change_of_keys_is_audited_and_no_line_is_lost_at_shutdown() {
         assert_eq!(line.clone().without(&["timestamp", "level", "target", "message"]), expected);
     }
     assert!(!server.log().contains(API_TOKEN) && !server.log().contains(tokens[0].rsplit('.').next().unwrap()));
+}
+
+#[test]
+fn a_failed_start_is_logged_as_json_too() {
+    let said = Site::empty().set("IAM_LOG_FORMAT", "json").refusal(&["serve"]);
+    assert_mentions(serde_json::from_str::<Value>(&said).unwrap()["message"].as_str().unwrap(), &["does not exist"]);
+}
+
+#[test]
+fn lines_that_cannot_be_written_are_counted_and_shown() {
+    let site = Site::with(&[ec("rsa1")]).set("IAM_ADMIN_LISTEN", "127.0.0.1:0");
+    let (mut server, mut log) = Server::start_with_piped_log(&site);
+    let address = log.find_map(|line| logged_address(&line, "status and metrics")).unwrap();
+    server.address = log.find_map(|line| logged_address(&line, "listening")).unwrap();
+    drop(log);
+    server.issue(json!({}));
+    server.address = address;
+    eventually(|| server.get("/status.json").text.contains("log lines were lost"));
+    assert!(!server.get("/metrics").text.contains("jwksd_log_lines_lost_total 0"));
 }

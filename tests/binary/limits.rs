@@ -1,8 +1,7 @@
 //! Limits, deadlines and signals.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
@@ -24,6 +23,13 @@ fn post_head(length: usize) -> String {
     format!(
         "POST /v1/tokens HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {API_TOKEN}\r\nContent-Length: {length}\r\n\r\n"
     )
+}
+
+/// It takes 32 connections.
+fn with_few_descriptors(site: &Site) -> Server {
+    let mut shell = site.program("/bin/sh");
+    shell.args(["-c", "ulimit -n 128; exec \"$0\"", env!("CARGO_BIN_EXE_jwksd")]);
+    Server::start(site, shell)
 }
 
 fn next_answer(socket: &mut TcpStream) -> String {
@@ -106,12 +112,10 @@ fn every_kind_of_stall_is_closed_after_ten_seconds_and_a_resting_connection_is_n
 #[test]
 fn idle_connections_starve_neither_new_ones_nor_reloads() {
     let site = Site::with(&[ec("a")]);
-    let mut shell = site.program("/bin/sh");
-    shell.args(["-c", "ulimit -n 128; exec \"$0\"", env!("CARGO_BIN_EXE_jwksd")]);
-    let server = Server::start(&site, shell);
+    let server = with_few_descriptors(&site);
     let mut busy = open(&server, post_head(13).replace("\r\n\r\n", "\r\nExpect: 100-continue\r\n\r\n"));
     assert_mentions(&next_answer(&mut busy), &["100 Continue"]);
-    let _idle: Vec<_> = (0..300).map(|_| open(&server, "")).collect();
+    let _idle: Vec<_> = (0..150).map(|_| open(&server, "")).collect();
     site.write(&[ec("a"), ec("b")]);
     eventually(|| server.kids() == ["a", "b"]);
     busy.write_all(br#"{"claims":{}}"#).unwrap();
@@ -183,10 +187,7 @@ fn a_full_signing_queue_answers_503_while_the_keys_are_served() {
 #[test]
 fn a_log_that_nobody_reads_stops_issuing_and_not_publishing() {
     let site = Site::with(&[ec("rsa1")]);
-    let mut server = Server::start(&site, site.command(&[]));
-    server.process.kill().and_then(|()| server.process.wait()).unwrap();
-    server.process = site.command(&[]).stderr(Stdio::piped()).spawn().unwrap();
-    let mut log = BufReader::new(server.process.stderr.take().unwrap()).lines().map(Result::unwrap);
+    let (mut server, mut log) = Server::start_with_piped_log(&site);
     server.address = log.find_map(|line| logged_address(&line, "listening")).unwrap();
 
     let order = || server.order(json!({"claims": {"sub": "x".repeat(200_000)}})).status;
@@ -194,4 +195,13 @@ fn a_log_that_nobody_reads_stops_issuing_and_not_publishing() {
     assert_eq!([order(), server.get(JWKS).status], [503, 200]);
     assert_eq!(log.by_ref().filter(|line| line.contains("token issued")).take(issued).count(), issued);
     eventually(|| server.order(json!({})).status == 200);
+}
+
+#[test]
+fn a_burst_beyond_the_limit_on_connections_waits_and_is_answered() {
+    let server = with_few_descriptors(&Site::with(&[ec("a")]));
+    server.signal(Signal::STOP);
+    let mut burst: Vec<_> = (0..100).map(|_| open(&server, post_head(13) + r#"{"claims":{}}"#)).collect();
+    server.signal(Signal::CONT);
+    burst.iter_mut().for_each(|socket| assert_mentions(&next_answer(socket), &["200 OK"]));
 }

@@ -64,7 +64,7 @@ def test_dockerfile():
 
 def test_kubernetes_manifests(tmp_path):
     (tmp_path / "all.yaml").write_text(manifests())
-    assert tool("kubernetes-validate", "--strict", tmp_path / "all.yaml").count("passed for resource") == 8
+    assert tool("kubernetes-validate", "--strict", tmp_path / "all.yaml").count("passed for resource") == 9
 
 
 def test_systemd_units(tmp_path):

@@ -1,10 +1,13 @@
 //! The metrics that are read off the state in service at each scrape.
 
-use prometheus_client::metrics::counter::Counter;
+use std::sync::atomic::Ordering;
+
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
+use crate::base::log;
 use crate::base::time::Time;
 use crate::http::App;
 use crate::http::metrics::Labels;
@@ -48,6 +51,14 @@ pub fn register(registry: &mut Registry, app: &App, state: &State, now: Time) {
     ] {
         value.into_iter().for_each(|value| registry.register(name, help, ConstGauge::new(value)));
     }
+
+    let evicted = app.connections.evicted.load(Ordering::Relaxed);
+    registry.register(
+        "connections_evicted",
+        "Connections closed to make room for new ones",
+        ConstCounter::new(evicted),
+    );
+    registry.register("log_lines_lost", "Log lines that could not be written", ConstCounter::new(log::lost_lines()));
 
     let (keys, ages) = (Family::<Labels<4>, Gauge>::default(), Family::<Labels<1>, Gauge>::default());
     for (row, member) in keyring.rows(now).into_iter().zip(&keyring.members) {

@@ -1,5 +1,6 @@
 //! A running server, and a client of it.
 
+use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::process::{Child, Command};
 use std::time::Duration;
@@ -63,12 +64,27 @@ pub fn logged_address(log: &str, message: &str) -> Option<SocketAddr> {
 }
 
 impl Server {
+    fn around(process: Child, log: NamedTempFile, site: &Site) -> Self {
+        Self {
+            process,
+            address: ([127, 0, 0, 1], 0).into(),
+            log,
+            http: client(&[]).build().unwrap(),
+            _site: site.clone(),
+        }
+    }
+
+    /// The caller finds the address in the lines.
+    pub fn start_with_piped_log(site: &Site) -> (Self, impl Iterator<Item = String> + use<>) {
+        let mut process = site.command(&[]).stderr(Stdio::piped()).spawn().unwrap();
+        let lines = BufReader::new(process.stderr.take().unwrap()).lines().map(Result::unwrap);
+        (Self::around(process, NamedTempFile::new().unwrap(), site), lines)
+    }
+
     pub fn start(site: &Site, mut command: Command) -> Self {
         let log = NamedTempFile::new().unwrap();
         let output = || std::fs::File::options().append(true).open(log.path()).unwrap();
-        let process = command.stdout(output()).stderr(output()).spawn().unwrap();
-        let (http, address) = (client(&[]).build().unwrap(), ([127, 0, 0, 1], 0).into());
-        let mut server = Self { process, address, log, http, _site: site.clone() };
+        let mut server = Self::around(command.stdout(output()).stderr(output()).spawn().unwrap(), log, site);
         eventually(|| {
             assert!(server.process.try_wait().unwrap().is_none(), "the server exited:\n{}", server.log());
             logged_address(&server.log(), "listening").map(|address| server.address = address).is_some()
