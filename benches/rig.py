@@ -70,6 +70,7 @@ class Request:
     authorization: str = f"Bearer {API_TOKEN}"
     content_type: str = "application/json"
     close: bool = False
+    pause_ms: int = 0
 
 
 @dataclass
@@ -151,9 +152,11 @@ class Rig:
         script.write_text(
             (f"wrk.method = 'POST'; wrk.body = {json.dumps(request.body)}\n" if request.body else "")
             + "".join(f"wrk.headers['{name}'] = '{value}'\n" for name, value in headers.items())
+            + (f"function delay() return {request.pause_ms} end\n" if request.pause_ms else "")
             + """function done(summary, latency)
               local e = summary.errors
-              print(string.format('tally %d %d %d %d %d', summary.requests, e.connect + e.read + e.write + e.status + e.timeout,
+              print(string.format('tally %d %d %d %d %d', summary.requests,
+                e.connect + e.read + e.write + e.status + e.timeout,
                 summary.duration, latency:percentile(50), latency:percentile(99)))
             end"""
         )

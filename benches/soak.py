@@ -69,8 +69,8 @@ def disturb(rig: Rig, settings: dict[str, str], replicas: list[Server]) -> None:
     time.sleep(0.5)
     key.replace(rig.key)
     renewed = rig.certificate.read_text()
-    served = lambda: all(ssl.get_server_certificate(("127.0.0.1", one.port)) == renewed for one in replicas)
-    wait_until(served, "the new certificate is served")
+    addresses = [("127.0.0.1", replica.port) for replica in replicas]
+    wait_until(lambda: set(map(ssl.get_server_certificate, addresses)) == {renewed}, "the new certificate is served")
 
 
 def soak(rig: Rig, cycles: int) -> bool:
