@@ -12,6 +12,9 @@ mod settings;
 mod snapshot;
 mod tokens;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     cli::run()
 }

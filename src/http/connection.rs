@@ -4,10 +4,12 @@
 //! for a timer, and one rule covers TLS handshakes, HTTP/1.1 and HTTP/2 alike.
 
 use std::collections::HashMap;
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::task::Waker;
+use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -216,6 +218,14 @@ impl Connection {
         self.waker.get_or_init(|| waker.clone());
         let finish = || self.told_to_finish.load(SeqCst).then_some(Order::Finish);
         self.told_to_close.load(SeqCst).then_some(Order::Close).or_else(finish)
+    }
+
+    /// For work that has nothing to finish: any order ends it.
+    pub async fn until_ordered<T>(&self, mut work: impl Future<Output = T> + Unpin) -> Option<T> {
+        poll_fn(|cx| {
+            if self.order(cx.waker()).is_some() { Poll::Ready(None) } else { Pin::new(&mut work).poll(cx).map(Some) }
+        })
+        .await
     }
 
     /// The first byte of a request starts its clock; later ones do not wind it back.

@@ -1,8 +1,8 @@
-//! Key sets and discovery. This is the hot path: it sees only rendered bytes, and takes no lock.
+//! Key sets and discovery through hyper. Like the express lane, it sees only rendered bytes and takes no lock.
 
 use axum::body::Body;
 use axum::response::{IntoResponse, Response};
-use hyper::header::{self, HeaderMap, HeaderValue};
+use hyper::header::{self, HeaderMap};
 use hyper::{Method, StatusCode};
 
 use super::error::ApiError;
@@ -16,7 +16,8 @@ pub fn answer(document: &Rendered, method: &Method, headers: &HeaderMap) -> Resp
         Method::OPTIONS => return preflight(),
         _ => return ([(header::ALLOW, METHODS)], ApiError::WrongMethod).into_response(),
     }
-    let unchanged = headers.get_all(header::IF_NONE_MATCH).iter().any(|condition| matches(condition, &document.etag));
+    let unchanged =
+        headers.get_all(header::IF_NONE_MATCH).iter().any(|condition| matches(condition.as_bytes(), &document.etag));
     let has_body = !unchanged && method == Method::GET;
     let mut response = Response::new(if has_body { document.body.clone().into() } else { Body::empty() });
     *response.headers_mut() = document.headers.clone();
@@ -30,8 +31,8 @@ pub fn answer(document: &Rendered, method: &Method, headers: &HeaderMap) -> Resp
 }
 
 /// The weak comparison of RFC 9110 section 13.1.2: a proxy that compresses marks our tag `W/`.
-fn matches(condition: &HeaderValue, etag: &str) -> bool {
-    let mut tags = condition.to_str().unwrap_or_default().split(',').map(str::trim);
+pub fn matches(condition: &[u8], etag: &str) -> bool {
+    let mut tags = std::str::from_utf8(condition).unwrap_or_default().split(',').map(str::trim);
     tags.any(|tag| tag == "*" || tag.trim_start_matches("W/") == etag)
 }
 

@@ -7,6 +7,7 @@ mod body;
 mod connection;
 mod documents;
 mod error;
+mod express;
 mod metrics;
 mod oauth;
 mod openapi;

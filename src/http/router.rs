@@ -21,6 +21,8 @@ use crate::settings::routes::{self, Route};
 
 /// What a listener does with a request.
 pub trait Handler: Sync + 'static {
+    const SERVES_DOCUMENTS: bool = false;
+
     fn answer(&'static self, request: Request<Incoming>) -> impl Future<Output = Response> + Send;
 }
 
@@ -55,6 +57,8 @@ pub fn finish(router: Router<&'static App>, app: &'static App) -> Router {
 }
 
 impl Handler for Public {
+    const SERVES_DOCUMENTS: bool = true;
+
     /// The documents are answered here, ahead of the router and its layers.
     async fn answer(&'static self, mut request: Request<Incoming>) -> Response {
         match self.app.live.settings.site.routes.resolve(request.uri().path()) {

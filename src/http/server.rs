@@ -4,12 +4,13 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use hyper::body::{Body, Incoming};
 use hyper::header::{CONNECTION, HeaderValue};
 use hyper::service::service_fn;
@@ -23,6 +24,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::admin::Admin;
 use super::connection::{Admitted, Connection, Connections, Order};
+use super::express::{self, Rewound};
 use super::router::{Handler, Public};
 use super::stream::Stream;
 use super::{App, tls};
@@ -139,19 +141,29 @@ impl<H: Handler> Door<H> {
         let stream = Stream::new(socket, connection.clone());
         let Some(tls) = &self.tls else { return self.converse(stream, connection).await };
         // Boxed, so that plain connections do not carry the room for TLS.
-        let mut handshake = Box::pin(tls.accept(stream));
-        let secured = poll_fn(|cx| match connection.order(cx.waker()) {
-            Some(Order::Close) => Poll::Ready(None),
-            _ => handshake.as_mut().poll(cx).map(|secured| secured.ok().map(Box::new)),
-        });
-        let secured = secured.await;
-        drop(handshake);
-        if let Some(stream) = secured {
+        let secured = connection.until_ordered(Box::pin(async { tls.accept(stream).await.ok().map(Box::new) })).await;
+        if let Some(stream) = secured.flatten() {
             self.converse(stream, connection).await;
         }
     }
 
     async fn converse(
+        &'static self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        connection: &Arc<Connection>,
+    ) {
+        let unread = match H::SERVES_DOCUMENTS {
+            true => connection.until_ordered(pin!(express::serve(self.app, &mut stream, connection))).await.flatten(),
+            false => Some(Bytes::new()),
+        };
+        match unread {
+            // Boxed, so that a connection in the express lane does not carry the room for hyper.
+            Some(unread) => Box::pin(self.hand_to_hyper(Rewound { unread, stream }, connection)).await,
+            None => drop(poll_fn(|cx| Poll::Ready(Pin::new(&mut stream).poll_shutdown(cx))).await),
+        }
+    }
+
+    async fn hand_to_hyper(
         &'static self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         connection: &Arc<Connection>,

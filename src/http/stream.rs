@@ -41,7 +41,13 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write_vectored(cx, bufs)
+        // `writev` goes through the kernel's file layer and `send` does not, which is worth a small copy.
+        let mut joined = [0; 2048];
+        if bufs.iter().map(|buf| buf.len()).sum::<usize>() > joined.len() {
+            return Pin::new(&mut self.socket).poll_write_vectored(cx, bufs);
+        }
+        let length = io::Write::write_vectored(&mut &mut joined[..], bufs)?;
+        self.poll_write(cx, &joined[..length])
     }
 
     fn is_write_vectored(&self) -> bool {

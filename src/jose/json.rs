@@ -121,6 +121,13 @@ pub fn check_nesting(json: &str) -> Result<(), JsonError> {
     Ok(())
 }
 
+/// A JSON string.
+pub fn quoted(text: &str) -> String {
+    let mut json = Writer(Vec::new());
+    json.string(text);
+    String::from_utf8(json.0).unwrap_or_default()
+}
+
 /// Writes one object without white space.
 pub struct Writer(Vec<u8>);
 
@@ -132,7 +139,7 @@ impl Writer {
     }
 
     pub fn text(&mut self, name: &str, value: &str) -> &mut Self {
-        self.name(name).write(value)
+        self.name(name).string(value)
     }
 
     pub fn number(&mut self, name: &str, value: i64) -> &mut Self {
@@ -159,7 +166,19 @@ impl Writer {
         if self.0.len() > 1 {
             self.0.push(b',');
         }
-        self.write(name).0.push(b':');
+        self.string(name).0.push(b':');
+        self
+    }
+
+    /// Most strings here, tokens above all, need no escape, and a scan with no branch finds that out fastest.
+    fn string(&mut self, text: &str) -> &mut Self {
+        if text.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\')) {
+            return self.write(text);
+        }
+        self.0.reserve(text.len() + 2);
+        self.0.push(b'"');
+        self.0.extend_from_slice(text.as_bytes());
+        self.0.push(b'"');
         self
     }
 

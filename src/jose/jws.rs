@@ -9,6 +9,8 @@ use super::json::{Object, Writer};
 use super::private::Material;
 
 pub const DEFAULT_TYP: &str = "JWT";
+/// RFC 9068 section 2.1.
+pub const ACCESS_TOKEN_TYP: &str = "at+jwt";
 
 /// The encoded protected header.
 pub fn header_segment(alg: SigAlg, kid: &str, typ: &str) -> String {

@@ -9,7 +9,7 @@ use super::repair::repair;
 use super::spelling::{self, same_member};
 use crate::jose::SecretBytes;
 use crate::jose::generate::LooseKey;
-use crate::jose::json::Object;
+use crate::jose::json::{Object, quoted};
 
 pub const KEY_LIMIT: usize = 1000;
 
@@ -85,10 +85,6 @@ fn write_members(out: &mut String, members: &[(String, Zeroizing<String>)], inde
     for (index, (name, value)) in members.iter().enumerate() {
         out.extend([if index == 0 { "" } else { "," }, indent, &quoted(name), ": ", value]);
     }
-}
-
-fn quoted(text: &str) -> Zeroizing<String> {
-    Zeroizing::new(serde_json::to_string(text).unwrap_or_default())
 }
 
 type OnJunk = fn(FormatError) -> Result<Record, FormatError>;
@@ -174,7 +170,7 @@ impl Record {
     }
 
     pub fn set(&mut self, name: &str, text: &str) {
-        self.set_json(name, quoted(text));
+        self.set_json(name, Zeroizing::new(quoted(text)));
     }
 
     pub fn set_json(&mut self, name: &str, json: Zeroizing<String>) {

@@ -1,5 +1,6 @@
 //! The keystore as the settings see it: each key's role and algorithms, and the default series. Time plays no part.
 
+use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
@@ -18,6 +19,8 @@ pub enum Job {
     Decrypt,
 }
 
+const USUAL_TYPS: [&str; 2] = [jws::DEFAULT_TYP, jws::ACCESS_TOKEN_TYP];
+
 /// A key with its role.
 pub struct Member {
     pub key: Arc<Key>,
@@ -29,8 +32,8 @@ pub struct Member {
     weak_allowed: bool,
     /// Its published JWK, if it is ever published.
     pub(super) jwk: Option<String>,
-    /// The JWS header for the default `typ`, encoded.
-    pub header_segment: String,
+    /// The JWS header for each of `USUAL_TYPS`, encoded.
+    header_segments: [String; 2],
 }
 
 impl Member {
@@ -53,10 +56,11 @@ impl Member {
             _ if purpose == Use::Sig && !doubles => None,
             _ => Some(choice.wrap_alg).filter(|alg| alg.fits(kind)).or(kind.implied_wrap()),
         };
-        let header_segment =
-            sig_alg.map(|alg| jws::header_segment(alg, &key.kid, jws::DEFAULT_TYP)).unwrap_or_default();
+        let header_segments =
+            USUAL_TYPS.map(|typ| sig_alg.map(|alg| jws::header_segment(alg, &key.kid, typ)).unwrap_or_default());
         let weak_allowed = choice.allow_weak_rsa;
-        let mut member = Self { key: key.clone(), purpose, sig_alg, wrap_alg, weak_allowed, jwk: None, header_segment };
+        let mut member =
+            Self { key: key.clone(), purpose, sig_alg, wrap_alg, weak_allowed, jwk: None, header_segments };
         if purpose == Use::Sig || member.holds(Job::Decrypt) {
             member.jwk = member.alg_name().and_then(|alg| publish::jwk(key, purpose, alg));
         }
@@ -91,6 +95,14 @@ impl Member {
     /// A token that outlived its key would be rejected while it still looks good.
     pub fn expiry(&self, now: Time, lifetime: Span) -> Time {
         self.key.schedule.retire_at.map_or(now + lifetime, |retire_at| retire_at.min(now + lifetime))
+    }
+
+    pub fn header_segment(&self, alg: SigAlg, typ: &str) -> Cow<'_, str> {
+        let ready = USUAL_TYPS.iter().position(|usual| *usual == typ);
+        ready.map_or_else(
+            || jws::header_segment(alg, &self.key.kid, typ).into(),
+            |index| self.header_segments[index].as_str().into(),
+        )
     }
 
     pub fn alg_name(&self) -> Option<&'static str> {

@@ -20,6 +20,9 @@ pub struct Rendered {
     /// Strong, with its quotes, and a function of the body alone: replicas and restarts agree on it.
     pub etag: String,
     pub headers: HeaderMap,
+    /// The same headers as the start of an HTTP/1.1 200, and of a 304. Only `Date` and the empty line are missing.
+    pub head: String,
+    pub unchanged_head: String,
 }
 
 impl Rendered {
@@ -31,9 +34,12 @@ impl Rendered {
             (header::ETAG, &etag),
             (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
         ];
+        let lines = headers.each_ref().map(|(name, value)| format!("{name}: {value}\r\n"));
+        let head = format!("HTTP/1.1 200 OK\r\n{}content-length: {}\r\n", lines.concat(), body.len());
+        let unchanged_head = format!("HTTP/1.1 304 Not Modified\r\n{}", lines[1..].concat());
         // Settings allow only ASCII in Cache-Control, so no header is ever left out.
         let headers = headers.into_iter().filter_map(|(name, value)| Some((name, value.parse().ok()?))).collect();
-        Self { body: body.into(), etag, headers }
+        Self { body: body.into(), etag, headers, head, unchanged_head }
     }
 }
 

@@ -1,10 +1,10 @@
 //! Threads for slow cryptography, so that it never holds up the threads that serve key sets.
 
+use std::collections::VecDeque;
 use std::io;
 use std::num::NonZero;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::oneshot;
 
@@ -12,12 +12,22 @@ use super::Failure;
 use crate::jose::CryptoError;
 use crate::jose::alg::{Curve, Kind};
 
-type Job = Box<dyn FnOnce() + Send>;
+/// Does the work, and gives back what hands over its result.
+type Job = Box<dyn FnOnce() -> Delivery + Send>;
+type Delivery = Box<dyn FnOnce()>;
 
-/// About a tenth of a second of RSA-2048 signing. A longer queue would only add delay before the same refusal.
+/// A fraction of a second of RSA-2048 signing. A longer queue would only add delay before the same refusal.
 const QUEUE_PER_THREAD: usize = 256;
+const LARGEST_BATCH: usize = 12;
 
-pub struct Pool(SyncSender<Job>);
+pub struct Pool(Arc<Queue>);
+
+struct Queue {
+    jobs: Mutex<VecDeque<Job>>,
+    filled: Condvar,
+    limit: usize,
+    threads: usize,
+}
 
 /// Whether a private operation with such a key costs less than handing it to another thread would save.
 pub fn is_quick(kind: Kind) -> bool {
@@ -25,19 +35,19 @@ pub fn is_quick(kind: Kind) -> bool {
 }
 
 impl Pool {
+    /// Its threads last as long as the process.
     pub fn start() -> io::Result<Self> {
         let threads = std::thread::available_parallelism().map_or(1, NonZero::get);
         Self::with(threads, threads * QUEUE_PER_THREAD)
     }
 
-    fn with(threads: usize, queue: usize) -> io::Result<Self> {
-        let (sender, receiver) = sync_channel(queue);
-        let receiver = Arc::new(Mutex::new(receiver));
+    fn with(threads: usize, limit: usize) -> io::Result<Self> {
+        let queue = Arc::new(Queue { jobs: Mutex::default(), filled: Condvar::new(), limit, threads });
         for _ in 0..threads {
-            let receiver = receiver.clone();
-            std::thread::Builder::new().name("crypto".into()).spawn(move || work(&receiver))?;
+            let queue = queue.clone();
+            std::thread::Builder::new().name("crypto".into()).spawn(move || queue.work())?;
         }
-        Ok(Self(sender))
+        Ok(Self(queue))
     }
 
     /// Runs `job` here if it is `quick`, and otherwise queues it. A full queue is `Failure::Busy`.
@@ -50,21 +60,45 @@ impl Pool {
             return Ok(job());
         }
         let (sender, receiver) = oneshot::channel();
-        let job = move || {
-            // The caller may have hung up while this waited.
-            if !sender.is_closed() {
-                let _ = sender.send(job());
-            }
-        };
-        self.0.try_send(Box::new(job)).map_err(|_| Failure::Busy)?;
+        self.0.push(Box::new(move || {
+            // The request may have been dropped while this waited.
+            let result = (!sender.is_closed()).then(job);
+            Box::new(move || drop(result.map(|result| sender.send(result))))
+        }))?;
         receiver.await.map_err(|_| CryptoError.into())
     }
 }
 
-fn work(jobs: &Mutex<Receiver<Job>>) {
-    let next = || jobs.lock().unwrap_or_else(PoisonError::into_inner).recv();
-    while let Ok(job) = next() {
-        let _ = catch_unwind(AssertUnwindSafe(job));
+impl Queue {
+    fn jobs(&self) -> MutexGuard<'_, VecDeque<Job>> {
+        self.jobs.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn push(&self, job: Job) -> Result<(), Failure> {
+        let mut jobs = self.jobs();
+        if jobs.len() >= self.limit {
+            return Err(Failure::Busy);
+        }
+        jobs.push_back(job);
+        drop(jobs);
+        self.filled.notify_one();
+        Ok(())
+    }
+
+    /// Under a backlog, results are handed over several at a time. Each hand-over wakes a serving thread, which on a
+    /// busy core costs a tenth of an RSA signature. A batch is at most a quarter of this thread's share of the backlog,
+    /// so it adds little to a wait that is there anyway.
+    fn work(&self) {
+        loop {
+            let mut jobs =
+                self.filled.wait_while(self.jobs(), |jobs| jobs.is_empty()).unwrap_or_else(PoisonError::into_inner);
+            let count = (jobs.len() / (4 * self.threads)).clamp(1, LARGEST_BATCH);
+            let batch: Vec<Job> = jobs.drain(..count).collect();
+            drop(jobs);
+            let done: Vec<Delivery> =
+                batch.into_iter().filter_map(|job| catch_unwind(AssertUnwindSafe(job)).ok()).collect();
+            done.into_iter().for_each(|deliver| deliver());
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use crate::harness::*;
 use crate::https::secure_site;
 
 const H2_PREFACE: &str = "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
-const GET: &str = "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n";
+const GET: &str = "GET /jwk HTTP/1.1\r\nHost: x\r\n\r\n";
 
 fn open(server: &Server, opening: impl AsRef<[u8]>) -> TcpStream {
     let mut socket = TcpStream::connect(server.address).unwrap();
@@ -204,4 +204,44 @@ fn a_burst_beyond_the_limit_on_connections_waits_and_is_answered() {
     let mut burst: Vec<_> = (0..100).map(|_| open(&server, post_head(13) + r#"{"claims":{}}"#)).collect();
     server.signal(Signal::CONT);
     burst.iter_mut().for_each(|socket| assert_mentions(&next_answer(socket), &["200 OK"]));
+}
+
+#[test]
+fn the_express_lane_and_hyper_give_the_same_answers_and_hand_over_without_loss() {
+    let server = Site::with(&[rsa("rsa1")]).serve();
+    let (get, etag) = (
+        |more: &str| format!("GET /jwk HTTP/1.1\r\nHost: x\r\n{more}\r\n"),
+        server.get(JWKS).header("etag").to_owned(),
+    );
+    let lines = |answer: String| {
+        let date = answer.lines().find_map(|line| line.strip_prefix("date: ")).unwrap();
+        assert!((jiff::fmt::rfc2822::parse(date).unwrap().timestamp().as_second() - now()).abs() < 30);
+        answer
+            .split("\r\n")
+            .filter(|line| !line.starts_with("date"))
+            .map(String::from)
+            .collect::<std::collections::BTreeSet<_>>()
+    };
+    for condition in [String::new(), format!("If-None-Match: W/{etag}\r\n")] {
+        let [express, hyper] = ["", "Content-Length: 0\r\n"]
+            .map(|more| lines(next_answer(&mut open(&server, get(&format!("{condition}{more}"))))));
+        assert_eq!(express, hyper);
+    }
+
+    let mut socket = open(&server, get(""));
+    next_answer(&mut socket);
+    let hidden = get("");
+    let with_a_body = get(&format!("Content-Length: {}\r\n", hidden.len()));
+    socket
+        .write_all(
+            (get("") + &post_head(13) + r#"{"claims":{}}"# + &with_a_body + &hidden + &get("Connection: close\r\n"))
+                .as_bytes(),
+        )
+        .unwrap();
+    let answers = until_closed(&mut socket);
+    assert_eq!(
+        (answers.matches("200 OK").count(), answers.matches("\"token\"").count()),
+        (4, 1),
+        "a body is never taken for a request"
+    );
 }

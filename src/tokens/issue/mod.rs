@@ -4,6 +4,7 @@ mod choose;
 mod order;
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::sync::Arc;
 
 pub use self::order::{OWN_CLAIMS, Order};
@@ -13,9 +14,9 @@ use super::{Context, Failure};
 use crate::base::log;
 use crate::base::time::Time;
 use crate::jose::alg::{Named, SigAlg};
-use crate::jose::json::Writer;
+use crate::jose::json::{Writer, quoted};
 use crate::jose::jws::{self, Unsigned};
-use crate::jose::{b64, jwe, random};
+use crate::jose::{CryptoError, b64, jwe, random};
 use crate::snapshot::Member;
 
 pub struct Issued {
@@ -46,7 +47,7 @@ pub async fn issue(context: Context<'_>, approved: Approved<'_>) -> Result<Issue
 
     order.claims.retain(|(name, json)| name != "jti" || json != "null");
     if order.claim("jti").is_none() {
-        order.claims.push(("jti".into(), format!("\"{}\"", b64::encode(random(16)?)).into()));
+        order.claims.push(("jti".into(), quoted(&fresh_id()?).into()));
     }
     let mut payload = Writer::with_capacity(256);
     payload
@@ -56,10 +57,7 @@ pub async fn issue(context: Context<'_>, approved: Approved<'_>) -> Result<Issue
     for (name, json) in &order.claims {
         payload.raw(name, json);
     }
-    let header: Cow<'_, str> = match &order.typ {
-        Some(typ) => jws::header_segment(alg, &signer.key.kid, typ).into(),
-        None => signer.header_segment.as_str().into(),
-    };
+    let header = signer.header_segment(alg, order.typ.as_deref().unwrap_or(jws::DEFAULT_TYP));
     let unsigned = Unsigned::new(&header, &payload.finish());
 
     let key = signer.key.clone();
@@ -83,6 +81,19 @@ pub async fn issue(context: Context<'_>, approved: Approved<'_>) -> Result<Issue
         exp = expires_at.epoch(),
     );
     Ok(Issued { token, signer: signer.clone(), alg, expires_at })
+}
+
+/// 128 random bits. They are drawn many at a time, since the generator's cost is in the call and not in the length.
+fn fresh_id() -> Result<String, CryptoError> {
+    thread_local! {
+        static DRAWN: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    }
+    DRAWN.with_borrow_mut(|drawn| {
+        if drawn.is_empty() {
+            drawn.extend(random(256 * 16)?.iter());
+        }
+        Ok(b64::encode(drawn.drain(drawn.len() - 16..)))
+    })
 }
 
 /// A string's text, or any other value's JSON.

@@ -7,13 +7,11 @@ use serde_json::{Value, json};
 use super::{Caller, Client, forbidden};
 use crate::base::text::Quoted;
 use crate::base::time::Span;
-use crate::jose::jws::same_typ;
+use crate::jose::json::quoted;
+use crate::jose::jws::{ACCESS_TOKEN_TYP, same_typ};
 use crate::settings::Timing;
 use crate::tokens::Failure;
 use crate::tokens::issue::Order;
-
-/// RFC 9068 section 2.1.
-pub const ACCESS_TOKEN_TYP: &str = "at+jwt";
 
 pub struct Approved<'a> {
     pub caller: Caller<'a>,
@@ -70,22 +68,22 @@ impl Client {
         }
         let asked: Vec<&str> =
             scope.map_or_else(|| self.scopes.iter().map(String::as_str).collect(), |scope| scope.split(' ').collect());
-        let scopes = distinct(asked.into_iter().filter(|scope| !scope.is_empty()));
-        self.check_scopes(scopes.iter().copied())
-            .map_err(|refusal| Failure::OAuth("invalid_scope", refusal.to_string()))?;
+        let asked = || asked.iter().copied().filter(|scope| !scope.is_empty());
+        self.check_scopes(asked()).map_err(|refusal| Failure::OAuth("invalid_scope", refusal.to_string()))?;
+        let scopes = distinct(asked());
         let invalid_target = |refusal: Failure| Failure::OAuth("invalid_target", refusal.to_string());
         self.check_audiences(audiences.iter().copied()).map_err(invalid_target)?;
 
-        let mut order = Order { typ: Some(ACCESS_TOKEN_TYP.into()), ..Order::default() };
-        let mut set = |name: &'static str, value: Value| order.claims.push((name.into(), value.to_string().into()));
-        set("client_id", json!(self.id));
+        let mut order = Order { claims: Vec::with_capacity(8), typ: Some(ACCESS_TOKEN_TYP.into()), ..Order::default() };
+        let mut set = |name: &'static str, json: String| order.claims.push((name.into(), json.into()));
+        set("client_id", quoted(&self.id));
         match &distinct(audiences.iter().copied())[..] {
             [] => {}
-            [only] => set("aud", json!(only)),
-            several => set("aud", json!(several)),
+            [only] => set("aud", quoted(only)),
+            several => set("aud", json!(several).to_string()),
         }
         if !scopes.is_empty() {
-            set("scope", json!(scopes.join(" ")));
+            set("scope", quoted(&scopes.join(" ")));
         }
         self.complete(&mut order).map_err(invalid_target)?;
         Ok(Approved { caller, order, ttl: caller.lifetime(None, timing)?, issuer: None, _checked: () })
@@ -155,7 +153,7 @@ impl Client {
         let audience = self.audiences.first().ok_or_else(|| forbidden("issue for any audience", "audiences"))?;
         for (name, default) in [("sub", &self.id), ("aud", audience)] {
             if order.claim(name).is_none() {
-                order.claims.push((name.into(), json!(default).to_string().into()));
+                order.claims.push((name.into(), quoted(default).into()));
             }
         }
         order.claims.retain(|(name, _)| !self.fixed_claims.iter().any(|(fixed, _)| fixed == name));
@@ -164,9 +162,12 @@ impl Client {
     }
 }
 
+/// Only granted names get this far, so the list stays short.
 fn distinct<'s>(items: impl Iterator<Item = &'s str>) -> Vec<&'s str> {
-    let mut seen = std::collections::HashSet::new();
-    items.filter(|item| seen.insert(*item)).collect()
+    items.fold(Vec::new(), |mut kept, item| {
+        kept.extend(Some(item).filter(|item| !kept.contains(item)));
+        kept
+    })
 }
 
 /// `*` stands for any run of characters.

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 
 pub use self::file::SECRET_NOTE;
-pub use self::grant::{ACCESS_TOKEN_TYP, Approved};
+pub use self::grant::Approved;
 use super::Failure;
 use super::trust::KeySet;
 use crate::base::finding::Findings;

@@ -11,12 +11,12 @@ use std::sync::Arc;
 pub use self::expectation::Expectation;
 use self::expectation::Issuer;
 use super::decrypt::decrypt;
-use super::policy::{ACCESS_TOKEN_TYP, Caller};
+use super::policy::Caller;
 use super::{Context, Failure, Verdict};
 use crate::base::text::Quoted;
 use crate::base::time::Span;
 use crate::jose::json::Writer;
-use crate::jose::jws::{Jws, Signed};
+use crate::jose::jws::{ACCESS_TOKEN_TYP, Jws, Signed};
 
 /// A token that has passed every check.
 pub struct VerifiedToken(Signed);
