@@ -3,9 +3,11 @@
 use std::io;
 
 use crate::base::files::{self, ReadError};
+use crate::base::finding::Findings;
 use crate::jose::SecretBytes;
 use crate::keystore::disk::Lock;
 use crate::keystore::document::Document;
+use crate::keystore::sealing::{self, Seal};
 use crate::keystore::{place, unreadable};
 use crate::settings::Settings;
 
@@ -24,6 +26,9 @@ pub struct OpenKeystore<'a> {
     /// Absent in a dry run, which touches nothing.
     lock: Option<Lock>,
     original: Option<SecretBytes>,
+    /// How it is sealed now. A new file is sealed if there is a passphrase, so that plain text never touches the disk.
+    pub seal: Option<Seal>,
+    pub warnings: Findings,
 }
 
 impl<'a> OpenKeystore<'a> {
@@ -43,21 +48,26 @@ impl<'a> OpenKeystore<'a> {
             Err(ReadError::Missing) if expect != Expect::Existing => None,
             Err(error) => return Err(EditError(unreadable(path, &error))),
         };
-        let document = original.as_ref().map(|bytes| Document::parse(bytes)).transpose();
-        let document = document.map_err(|error| EditError(format!("{} {error}", place(path))))?;
-        Ok((Self { settings, lock, original }, document.unwrap_or_default()))
+        let mut warnings = Findings::default();
+        let (document, seal) = match &original {
+            Some(bytes) => sealing::open(bytes, &settings.passphrases, &mut warnings)
+                .map_err(|why| EditError(format!("{} {why}", place(path))))?,
+            None => (Document::default(), Seal::fresh(&settings.passphrases)),
+        };
+        Ok((Self { settings, lock, original, seal, warnings: warnings.within(&place(path)) }, document))
     }
 
     pub fn is_new(&self) -> bool {
         self.original.is_none()
     }
 
-    pub fn save(&self, document: &Document) -> Edit {
-        let (content, place) = (document.to_json(), place(&self.settings.keystore));
+    pub fn save(&self, document: &Document, seal: Option<&Seal>) -> Edit {
+        let (json, place) = (document.to_json(), place(&self.settings.keystore));
+        let content = sealing::close(&json, seal)?;
         // The server must be able to read whatever is written here.
-        let limits = files::read_from(content.as_bytes(), content.len()).err().map(|error| error.to_string());
+        let too_large = (content.len() > files::SIZE_LIMIT).then(|| ReadError::TooLarge.to_string());
         if let Some(reason) =
-            limits.or_else(|| Document::parse(content.as_bytes()).err().map(|error| error.to_string()))
+            too_large.or_else(|| Document::parse(json.as_bytes()).err().map(|error| error.to_string()))
         {
             return Err(EditError(format!("nothing was changed, because then the {place} {reason}")));
         }
@@ -66,7 +76,8 @@ impl<'a> OpenKeystore<'a> {
         if files::read(&lock.path).ok() != self.original {
             return Err(EditError(format!("the {place} was changed by something else meanwhile; run this again")));
         }
-        lock.replace(content.as_bytes()).map_err(|error| cannot_write(self.settings, &error))
+        let unseals = self.seal.is_some() && seal.is_none();
+        lock.replace(&content, unseals).map_err(|error| cannot_write(self.settings, &error))
     }
 }
 

@@ -18,6 +18,9 @@ use crate::keystore::{Identity, Keystore};
 use crate::settings::Settings;
 use crate::snapshot::{Keyring, review, risks};
 
+pub const COMMENTS: &str =
+    "the keystore has comments, which an edit would lose; move them into a member such as \"note\"";
+
 /// Says what is wrong and the way out.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -25,7 +28,7 @@ pub struct EditError(String);
 
 impl From<crate::jose::CryptoError> for EditError {
     fn from(error: crate::jose::CryptoError) -> Self {
-        Self(format!("cannot make a key: {error}"))
+        Self(format!("nothing was changed: {error}"))
     }
 }
 
@@ -97,9 +100,7 @@ impl<'a> Draft<'a> {
         let mut warnings = self.warnings;
         if changed && self.document.had_comments {
             if !self.is_emergency {
-                return Err(Findings::refusal(
-                    "the keystore has comments, which an edit would lose; move them into a member such as \"note\"",
-                ));
+                return Err(Findings::refusal(COMMENTS));
             }
             warnings.warn("the keystore's comments are lost");
         }

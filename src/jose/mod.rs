@@ -11,6 +11,7 @@ pub mod header;
 pub mod json;
 pub mod jwe;
 pub mod jws;
+pub mod pbes2;
 pub mod private;
 pub mod public;
 pub mod rsa_key;

@@ -32,13 +32,14 @@ impl Lock {
     }
 
     /// Keeps the owner, mode and extended attributes of an existing file. A new one gets mode 0600.
-    pub fn replace(&self, content: &[u8]) -> io::Result<()> {
+    /// `hide` takes away the access that everyone else had.
+    pub fn replace(&self, content: &[u8], hide: bool) -> io::Result<()> {
         let name = self.path.file_name().unwrap_or_default().to_string_lossy();
         let staged = self.path.with_file_name(format!(".{name}.jwksd-new"));
         // What a killed edit left.
         let _ = fs::remove_file(&staged);
         let written = stage(&staged, content).and_then(|file| {
-            inherit(&self.path, &file)?;
+            inherit(&self.path, &file, hide)?;
             file.sync_all()?;
             fs::rename(&staged, &self.path)
         });
@@ -74,7 +75,7 @@ fn stage_unnamed(path: &Path, content: &[u8]) -> Option<File> {
     Some(file)
 }
 
-fn inherit(old: &Path, new: &File) -> io::Result<()> {
+fn inherit(old: &Path, new: &File, hide: bool) -> io::Result<()> {
     let was = match old.metadata() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             return new.set_permissions(Permissions::from_mode(0o600));
@@ -105,5 +106,5 @@ fn inherit(old: &Path, new: &File) -> io::Result<()> {
             copied?;
         }
     }
-    new.set_permissions(was.permissions())
+    new.set_permissions(Permissions::from_mode(was.mode() & if hide { !0o007 } else { !0 }))
 }

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use crate::base::finding::Findings;
 
-pub fn inspect(path: &Path, findings: &mut Findings) {
+pub fn inspect(path: &Path, is_sealed: bool, findings: &mut Findings) {
     let Ok(path) = path.canonicalize() else { return };
-    if path.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0) {
+    if !is_sealed && path.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 0o004 != 0) {
         findings
             .warn("everyone on this machine can read it; run chmod 600 on it (in Kubernetes, set defaultMode: 0440)");
     }

@@ -12,6 +12,7 @@ mod key;
 mod material;
 pub mod pem;
 mod repair;
+pub mod sealing;
 mod spelling;
 
 use std::collections::HashMap;
@@ -58,10 +59,12 @@ impl Keystore {
     pub fn load(settings: &Settings, sources: &mut Sources) -> Result<(Self, Findings), Findings> {
         let path = &settings.keystore;
         let bytes = sources.read(path).map_err(|error| Findings::refusal(unreadable(path, &error)))?;
-        let document =
-            Document::parse(&bytes).map_err(|error| Findings::refusal(format!("{} {error}", place(path))))?;
-        let (keystore, mut findings) = Self::read(&document, &settings.keys.revoked);
-        hygiene::inspect(path, &mut findings);
+        let mut findings = Findings::default();
+        let opened = sealing::open(&bytes, &settings.passphrases, &mut findings);
+        let (document, seal) = opened.map_err(|reason| Findings::refusal(format!("{} {reason}", place(path))))?;
+        let (keystore, of_keys) = Self::read(&document, &settings.keys.revoked);
+        findings.extend(of_keys);
+        hygiene::inspect(path, seal.is_some(), &mut findings);
         Ok((keystore, findings.within(&place(path))))
     }
 

@@ -24,6 +24,7 @@ use crate::jose::alg::{Enc, SigAlg, WrapAlg};
 #[derive(Clone)]
 pub struct Settings {
     pub keystore: PathBuf,
+    pub passphrases: Passphrases,
     pub keys: KeyChoice,
     pub timing: Timing,
     pub site: Site,
@@ -32,6 +33,13 @@ pub struct Settings {
     pub reload_poll: Span,
     pub log_filter: Targets,
     pub log_format: Format,
+}
+
+#[derive(Clone)]
+pub struct Passphrases {
+    pub current: Option<Secret>,
+    /// Opens a keystore while the passphrase is being changed.
+    pub previous: Option<Secret>,
 }
 
 /// Which keys and algorithms are used unless a request says otherwise. `None` is an unset variable.
@@ -78,8 +86,17 @@ impl Settings {
             Some(_) => vars.key_store_location.parse(findings, values::location),
             None => Some("keystore/keystore.jwks".into()),
         };
+        let current = vars.key_store_passphrase.secret(&vars.key_store_passphrase_file, findings);
+        if current.as_ref().is_some_and(|passphrase| passphrase.chars().count() < 16) {
+            findings
+                .warn("IAM_KEY_STORE_PASSPHRASE is under 16 characters, so a stolen file could be opened by guessing");
+        }
         let log_filter = vars.log.parse(findings, values::log_filter);
         Some(Self {
+            passphrases: Passphrases {
+                current,
+                previous: vars.key_store_previous_passphrase.secret(&vars.key_store_previous_passphrase_file, findings),
+            },
             keys: KeyChoice::read(vars, findings),
             timing: Timing::read(vars, cache_time, findings),
             api_token: api_token(vars, findings),
@@ -99,7 +116,8 @@ impl Settings {
 }
 
 fn api_token(vars: &Variables, findings: &mut Findings) -> Option<Secret> {
-    let token = vars.api_token.secret(&vars.api_token_file, findings)?;
+    // A header cannot carry space around it.
+    let token = Secret::new(vars.api_token.secret(&vars.api_token_file, findings)?.trim().to_owned());
     if token.chars().count() < 20 {
         findings.refuse("IAM_API_TOKEN must have at least 20 characters; make one with: openssl rand -hex 32");
     } else if !token.bytes().all(|byte| matches!(byte, b' '..=b'~')) {

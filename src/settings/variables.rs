@@ -47,6 +47,7 @@ variables! {
     issuer base_url host port listen admin_listen tls_cert_location tls_key_location
     jwks_path jwks_signing_path jwks_uri jwks_cache_control jwk_cache_lifetime discovery_extra
     api_token api_token_file policy_location
+    key_store_passphrase key_store_passphrase_file key_store_previous_passphrase key_store_previous_passphrase_file
     default_access_token_validity_seconds max_token_lifetime clock_skew key_publish_lead key_rotation_period
     reload_poll log log_format
 }
@@ -142,8 +143,8 @@ impl Variable {
         }
         let from_file = file.parse(findings, |location| {
             let content = read_text(&values::location(location)?).map_err(|why| format!("names a file that {why}"))?;
-            match content.trim() {
-                "" => Err("names a file that is empty".into()),
+            match content.trim_end_matches('\n') {
+                secret if secret.trim().is_empty() => Err("names a file that is empty".into()),
                 secret => Ok(Zeroizing::new(secret.to_owned())),
             }
         });

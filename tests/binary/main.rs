@@ -13,5 +13,6 @@ mod limits;
 mod publishing;
 mod reloading;
 mod rotation;
+mod sealing;
 mod settings;
 mod verifying;

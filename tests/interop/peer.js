@@ -23,6 +23,11 @@ const functions = {
     return new TextDecoder().decode((await jose.compactDecrypt(token, await jose.importJWK(jwk))).plaintext);
   },
 
+  async unseal(text, passphrase) {
+    const options = { keyManagementAlgorithms: ["PBES2-HS512+A256KW"], maxPBES2Count: 210_000 };
+    return new TextDecoder().decode((await jose.compactDecrypt(text, Buffer.from(passphrase), options)).plaintext);
+  },
+
   async encrypt(jwk, enc, text) {
     const jwe = new jose.CompactEncrypt(Buffer.from(text)).setProtectedHeader({ alg: jwk.alg, enc, kid: jwk.kid });
     if (jwk.alg.startsWith("ECDH")) {

@@ -3,11 +3,13 @@
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::base::clock;
+use crate::base::finding::Findings;
 use crate::base::time::{Span, Time};
 use crate::cli::output::{self, Failed, Outcome, print};
 use crate::editing::file::{Expect, OpenKeystore};
-use crate::editing::{Draft, EditError, Edited};
+use crate::editing::{COMMENTS, Draft, EditError, Edited};
 use crate::keystore::place;
+use crate::keystore::sealing::Seal;
 use crate::settings::Settings;
 
 /// How soon `maintain --loop` notices an edit by someone else.
@@ -34,8 +36,9 @@ impl Editor<'_> {
         change(&mut draft)?;
         let mut edited = draft.finish()?;
         if let Some(document) = &edited.document {
-            file.save(document)?;
+            file.save(document, file.seal.as_ref())?;
         }
+        edited.warnings.extend(file.warnings.clone());
         let place = place(&self.settings.keystore);
         edited.story.push(match &edited.document {
             None => format!("Nothing to change in the {place}."),
@@ -44,6 +47,26 @@ impl Editor<'_> {
             Some(_) => format!("Saved the {place}."),
         });
         Ok(edited)
+    }
+
+    /// `None` unseals.
+    pub fn reseal(&self, seal: Option<Seal>) -> Outcome {
+        let (file, document) = OpenKeystore::open(self.settings, Expect::Existing, self.dry_run)?;
+        let (place, state) = (place(&self.settings.keystore), if seal.is_some() { "sealed" } else { "plain text" });
+        if file.seal == seal && (seal.is_none() || file.warnings == Findings::default()) {
+            return print(format_args!("The {place} is {state} already."));
+        }
+        if document.had_comments {
+            return Err(Failed::because(COMMENTS));
+        }
+        file.save(&document, seal.as_ref())?;
+        match (self.dry_run, &seal) {
+            (true, _) => print(format_args!("Dry run: the {place} would be {state}; nothing was changed.")),
+            (_, Some(_)) => print(format_args!(
+                "The {place} is sealed. Servers need the same IAM_KEY_STORE_PASSPHRASE; earlier copies stay as they were."
+            )),
+            (_, None) => print(format_args!("The {place} is plain text now.")),
+        }
     }
 
     fn tell(&self, edited: &Edited) -> Outcome {

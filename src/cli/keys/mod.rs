@@ -16,6 +16,7 @@ use crate::base::time::Time;
 use crate::editing::file::Expect;
 use crate::editing::{Labels, Recipe};
 use crate::jose::alg::{KeyAlg, Kind, Named, SigAlg, Use, WrapAlg, refused_by_name};
+use crate::keystore::sealing::Seal;
 use crate::settings::Settings;
 
 #[derive(Args)]
@@ -97,6 +98,10 @@ enum Command {
         #[arg(long = "loop")]
         repeat: bool,
     },
+    /// Encrypt the keystore with IAM_KEY_STORE_PASSPHRASE, or move it to a new passphrase
+    Seal,
+    /// Turn a sealed keystore back into plain text
+    Unseal,
 }
 
 #[derive(Args)]
@@ -181,6 +186,15 @@ impl Keys {
                 editor.run(Expect::Existing, |draft| draft.rotate(name.as_deref(), alg, at))
             }
             Command::Revoke { kid } => editor.run(Expect::Existing, |draft| draft.revoke(&kid)),
+            Command::Seal => {
+                let unset = || {
+                    Failed::because(
+                        "set IAM_KEY_STORE_PASSPHRASE or its _FILE form first; `openssl rand -hex 32` makes a good one",
+                    )
+                };
+                editor.reseal(Some(Seal::fresh(&settings.passphrases).ok_or_else(unset)?))
+            }
+            Command::Unseal => editor.reseal(None),
             Command::Maintain { names, repeat } => editor.maintain(&names, repeat),
         }
     }

@@ -1,0 +1,77 @@
+//! A JWE under a passphrase (RFC 7518 section 4.8), for sealed keystores.
+//!
+//! It is kept apart from `jwe`, whose algorithms leave PBES2 out: in a token, the sender would choose how much work we do.
+
+use std::num::NonZeroU32;
+
+use aws_lc_rs::pbkdf2;
+use zeroize::Zeroizing;
+
+use super::alg::{Enc, Named};
+use super::content::{self, Envelope};
+use super::header::{Header, TokenError};
+use super::json::Writer;
+use super::jwe::{aes_unwrap, aes_wrap};
+use super::{CryptoError, SecretBytes, b64, random};
+
+pub const ITERATIONS: u32 = 210_000;
+/// A few seconds of work.
+const MOST_ITERATIONS: u32 = 5_000_000;
+
+/// A name, its hash and the length of its wrapping key.
+type Scheme = (&'static str, pbkdf2::Algorithm, usize);
+
+/// The first is written. The second is the one in the example of RFC 7517, and the default of several libraries.
+const SCHEMES: [Scheme; 2] =
+    [("PBES2-HS512+A256KW", pbkdf2::PBKDF2_HMAC_SHA512, 32), ("PBES2-HS256+A128KW", pbkdf2::PBKDF2_HMAC_SHA256, 16)];
+
+fn derive(
+    (name, hash, length): Scheme,
+    iterations: u32,
+    salt: &[u8],
+    passphrase: &str,
+) -> Result<SecretBytes, CryptoError> {
+    let (mut key, salt) = (Zeroizing::new(vec![0; length]), [name.as_bytes(), &[0], salt].concat());
+    pbkdf2::derive(hash, NonZeroU32::new(iterations).ok_or(CryptoError)?, &salt, passphrase.as_bytes(), &mut key);
+    Ok(key)
+}
+
+/// As RFC 7517 section 7 has it.
+pub fn seal(key_set: &[u8], passphrase: &str, iterations: u32) -> Result<String, CryptoError> {
+    let (scheme, enc, salt) = (SCHEMES[0], Enc::A256Gcm, random(16)?);
+    let mut header = Writer::with_capacity(160);
+    header.text("alg", scheme.0).text("enc", enc.name()).text("cty", "jwk-set+json");
+    header.text("p2s", &b64::encode(&salt)).number("p2c", iterations.into());
+    let content_key = random(enc.key_bytes())?;
+    let wrapped = aes_wrap(&derive(scheme, iterations, &salt, passphrase)?, &content_key)?;
+    content::seal(&header.finish(), &wrapped, enc, &content_key, key_set)
+}
+
+pub struct Sealed {
+    scheme: Scheme,
+    enc: Enc,
+    salt: Vec<u8>,
+    pub iterations: u32,
+    envelope: Envelope,
+}
+
+impl Sealed {
+    pub fn parse(text: &str) -> Result<Self, TokenError> {
+        let envelope = Envelope::parse(text)?;
+        let header = Header::parse(&envelope.header)?;
+        let alg = header.text("alg")?;
+        let scheme =
+            SCHEMES.into_iter().find(|scheme| alg.as_deref() == Some(scheme.0) && header.0.raw("zip").is_none());
+        let scheme = scheme
+            .ok_or_else(|| TokenError::AlgorithmNotAllowed(format!("it must use {}, with no zip", SCHEMES[0].0)))?;
+        let iterations = header.0.get("p2c").ok().flatten().filter(|count| (1..=MOST_ITERATIONS).contains(count));
+        let iterations = iterations
+            .ok_or_else(|| TokenError::Malformed(format!("its p2c must be from 1 to {MOST_ITERATIONS} iterations")))?;
+        Ok(Self { scheme, enc: header.algorithm("enc")?, salt: header.bytes("p2s")?, iterations, envelope })
+    }
+
+    pub fn open(&self, passphrase: &str) -> Result<SecretBytes, CryptoError> {
+        let kek = derive(self.scheme, self.iterations, &self.salt, passphrase)?;
+        self.envelope.open(self.enc, &aes_unwrap(&kek, &self.envelope.wrapped_key)?)
+    }
+}
