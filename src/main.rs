@@ -3,6 +3,7 @@
 mod base;
 mod cli;
 mod editing;
+mod hardware;
 mod http;
 mod jose;
 mod keystore;

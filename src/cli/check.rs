@@ -7,10 +7,12 @@ use crate::reload::Reloader;
 use crate::settings::Settings;
 
 pub fn run(settings: Settings, warnings: Findings) -> Outcome {
-    let (reloader, findings) = Reloader::open(settings, warnings)?;
-    judge(findings, Severity::FailsCheck)?;
+    let (reloader, mut findings) = Reloader::open(settings, warnings)?;
+    tokio::runtime::Builder::new_current_thread().enable_time().build()?.block_on(reloader.live.probe());
     let (state, now) = reloader.live.current();
     let keyring = &state.loaded.keyring;
+    findings.extend(reloader.live.workers.review(keyring, now));
+    judge(findings, Severity::FailsCheck)?;
     let signer = keyring.default_signer(now).map_or_else(
         || "none signs by default".into(),
         |member| format!("{} signs with {}", Quoted(&member.key.kid), member.alg_name().unwrap_or_default()),

@@ -49,7 +49,7 @@ fn create_keystore(settings: &Settings) -> Outcome {
     let encrypter = jwe_names.into_iter().flatten().find(|name| *name != choice.signer_name());
     let keys =
         [(choice.signer_name(), KeyAlg::Sig(signer)), (encrypter.unwrap_or("jwe1"), KeyAlg::Wrap(choice.wrap_alg))];
-    let edited = Editor { settings, dry_run: false }.apply(Expect::New, |draft| {
+    let edited = Editor::new(settings, false).apply(Expect::New, |draft| {
         // With no `alg` of their own, the keys follow whatever algorithm settings are tried next.
         let recipe = |alg| Ok::<_, EditError>(Recipe { alg: None, ..Recipe::new(alg, None, None)? });
         keys.into_iter().try_for_each(|(kid, alg)| {

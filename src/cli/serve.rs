@@ -15,6 +15,7 @@ use crate::settings::Settings;
 
 /// How long a load balancer gets to notice SIGTERM before new connections are refused.
 const NOTICE: Duration = Duration::from_secs(1);
+const PROBE_PAUSE: Duration = Duration::from_secs(5);
 
 pub fn run(settings: Settings, warnings: Findings, on_listening: impl FnOnce(&Server) -> Outcome) -> Outcome {
     // On one core, handing tasks between threads is pure cost.
@@ -34,12 +35,18 @@ pub fn run(settings: Settings, warnings: Findings, on_listening: impl FnOnce(&Se
         log_findings(&findings);
         let live = reloader.live.clone();
         let reload = reloader.spawn()?;
-        let server = Server::start(App::start(live.clone())?)?;
+        let server = Server::start(App::start(live.clone()))?;
         let (issuer, version) = (&live.settings.site.issuer, env!("CARGO_PKG_VERSION"));
         server.admin_address.iter().for_each(|address| tracing::info!(%address, "status and metrics"));
         tracing::info!(address = %server.address, issuer, version, "listening");
         on_listening(&server)?;
 
+        tokio::spawn(async move {
+            loop {
+                live.probe().await;
+                tokio::time::sleep(PROBE_PAUSE).await;
+            }
+        });
         let notice = loop {
             tokio::select! {
                 _ = hangup.recv() => drop(reload.try_send(())),

@@ -8,8 +8,8 @@ use crate::jose::json::{Object, Writer};
 use crate::settings::Settings;
 use crate::tokens::issue::{self, Order};
 use crate::tokens::policy::{Caller, Policy};
-use crate::tokens::pool::Pool;
 use crate::tokens::verify::{self, Expectation};
+use crate::tokens::workers::Workers;
 use crate::tokens::{Context, Failure};
 
 #[derive(clap::Args)]
@@ -125,7 +125,7 @@ fn in_context<T>(
 ) -> Outcome<T> {
     let now = clock::now();
     let keyring = output::keyring(settings, warnings, fatal, now)?;
-    let context = Context { settings, keyring: &keyring, policy, pool: &Pool::start()?, now };
+    let context = Context { settings, keyring: &keyring, policy, workers: &Workers::start(settings)?, now };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(work(context));
     // A name look-up that hangs must not hold up the exit.

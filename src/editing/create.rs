@@ -1,10 +1,14 @@
 //! New keys: `init`, `add`, and the successors that rotation asks for.
 
+use std::time::Duration;
+
 use super::{Draft, Edit, EditError};
 use crate::base::text::Quoted;
+use crate::hardware::{HardwareError, Placed};
 use crate::jose::alg::{KeyAlg, Kind, Named, Use};
 use crate::jose::generate::LooseKey;
-use crate::jose::{b64, random};
+use crate::jose::{CryptoError, b64, random};
+use crate::keystore::Uri;
 use crate::keystore::document::Record;
 use crate::snapshot::{Job, Member};
 
@@ -14,6 +18,8 @@ pub struct Recipe {
     pub kind: Kind,
     pub alg: Option<KeyAlg>,
     pub purpose: Option<Use>,
+    /// The token to generate it in, or the key there to adopt.
+    pub pkcs11: Option<Uri>,
 }
 
 impl Recipe {
@@ -34,7 +40,7 @@ impl Recipe {
                 alg.name()
             )));
         }
-        Ok(Self { kind, alg: Some(alg), purpose: Some(alg.purpose()) })
+        Ok(Self { kind, alg: Some(alg), purpose: Some(alg.purpose()), pkcs11: None })
     }
 
     /// The role, algorithm and size of `predecessor`, but never too weak, and with `alg` if one is given.
@@ -62,6 +68,7 @@ impl Recipe {
             kind: alg.filter(|alg| !alg.fits(kind)).map_or(kind, KeyAlg::kind),
             alg,
             purpose: Some(purpose).filter(|_| !doubles),
+            pkcs11: key.pkcs11.as_ref().map(Uri::token),
         })
     }
 }
@@ -95,7 +102,11 @@ impl Draft<'_> {
     }
 
     pub(super) fn make(&mut self, recipe: &Recipe, kid: Option<&str>) -> Edit<(String, Record)> {
-        let key = LooseKey::generate(recipe.kind)?;
+        let placed = recipe.pkcs11.as_ref().map(|uri| self.place(uri, recipe)).transpose()?;
+        let key = match &placed {
+            Some(placed) => LooseKey::public_only(placed.public.clone()),
+            None => LooseKey::generate(recipe.kind)?,
+        };
         let kid = match (kid, &key.public) {
             (Some(kid), _) => kid.to_owned(),
             (None, Some(public)) => public.thumbprint(),
@@ -104,8 +115,40 @@ impl Draft<'_> {
         let mut record = Record::of(&kid, &key);
         recipe.purpose.into_iter().for_each(|purpose| record.set("use", purpose.name()));
         recipe.alg.into_iter().for_each(|alg| record.set("alg", alg.name()));
+        placed.iter().for_each(|placed| record.set("pkcs11", &placed.uri.to_string()));
         record.set("added", &self.now.to_string());
         Ok((kid, record))
+    }
+
+    fn place(&mut self, uri: &Uri, recipe: &Recipe) -> Edit<Placed> {
+        let fail = |error: HardwareError| EditError(format!("{uri}: {error}"));
+        let (kind, own) = (recipe.kind, uri.clone());
+        let alg = match recipe.alg {
+            Some(KeyAlg::Sig(alg)) => Some(alg),
+            Some(_) => None,
+            None => kind.implied_sig(),
+        };
+        let alg = alg.filter(|_| kind.fits_a_module()).ok_or_else(|| fail(HardwareError::Unsupported))?;
+        if self.is_rehearsal && !uri.names_a_key() {
+            let public = LooseKey::generate(kind)?.public.ok_or(CryptoError)?;
+            return Ok(Placed { uri: uri.with_key(b"rehearsal", &[0]), public, is_extractable: false });
+        }
+        // Generating RSA can take a token minutes, and a revocation cannot wait that long.
+        let patience = Duration::from_secs(if self.is_emergency { 15 } else { 180 });
+        let placed = self.module.within(patience, move |module| {
+            let placed = if own.names_a_key() { module.adopt(&own) } else { module.generate(&own, kind) }?;
+            if alg.fits(placed.public.kind()) {
+                module.sign(&placed.uri, &placed.public, alg, b"probe")?;
+            }
+            Ok(placed)
+        });
+        let placed = placed.map_err(fail)?;
+        if placed.is_extractable {
+            self.warnings.warn(format!(
+                "{uri} is extractable, so the token does not keep it in; `jwksd keys rotate` makes one that is not"
+            ));
+        }
+        Ok(placed)
     }
 
     pub(super) fn tell_arrival(&mut self, verb: &str, kid: &str) {

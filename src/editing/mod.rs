@@ -13,6 +13,7 @@ pub use self::create::Recipe;
 pub use self::import::Labels;
 use crate::base::finding::{Findings, Severity};
 use crate::base::time::Time;
+use crate::hardware::Module;
 use crate::keystore::document::{Document, Record};
 use crate::keystore::{Identity, Keystore};
 use crate::settings::Settings;
@@ -62,6 +63,9 @@ pub struct Draft<'a> {
     warnings: Findings,
     /// Taking a key out must always work, whatever else is wrong.
     is_emergency: bool,
+    module: Arc<Module>,
+    /// A key that would be generated in the module is made in memory instead, to be thrown away.
+    is_rehearsal: bool,
 }
 
 pub struct Edited {
@@ -76,7 +80,23 @@ impl<'a> Draft<'a> {
     pub fn new(document: Document, settings: &'a Settings, now: Time) -> Self {
         let view = View::of(&document, settings, now);
         let (story, warnings) = Default::default();
-        Self { settings, now, document, before: view.clone(), view, story, warnings, is_emergency: false }
+        Self {
+            settings,
+            now,
+            document,
+            before: view.clone(),
+            view,
+            story,
+            warnings,
+            is_emergency: false,
+            module: Module::new(&settings.pkcs11),
+            is_rehearsal: false,
+        }
+    }
+
+    /// Drafts that share a module share its one try of the PIN.
+    pub fn with_module(self, module: &Arc<Module>, is_rehearsal: bool) -> Self {
+        Self { module: module.clone(), is_rehearsal, ..self }
     }
 
     fn reread(&mut self) {

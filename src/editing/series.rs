@@ -164,11 +164,18 @@ impl Draft<'_> {
                 Quoted(kid)
             ));
             let series = member.map(|member| Series::around(&view.keyring, member));
-            match series.and_then(|series| Some((series.members.iter().position(|m| m.key.index == index)?, series))) {
-                Some((position, series)) => {
-                    self.carry_out(&series, &plan::revoke(&series.schedules, position, self.now), None)?
-                }
-                None => drop(self.document.keys.remove(index)),
+            let position =
+                series.as_ref().and_then(|series| series.members.iter().position(|member| member.key.index == index));
+            let carried_out = series
+                .zip(position)
+                .map(|(series, at)| self.carry_out(&series, &plan::revoke(&series.schedules, at, self.now), None));
+            if let Some(Err(error)) = &carried_out {
+                self.warnings
+                    .warn(format!("it has no successor, so its series cannot sign until you add a key: {error}"));
+                member.into_iter().for_each(|member| self.tell_object_stays(&member.key));
+            }
+            if !matches!(carried_out, Some(Ok(()))) {
+                self.document.keys.remove(index);
             }
         }
         self.reread();
@@ -220,6 +227,7 @@ impl Draft<'_> {
             };
             self.story.push(line);
         }
+        removed.iter().for_each(|key| self.tell_object_stays(key));
         if steps.is_empty() {
             return Ok(());
         }
@@ -244,6 +252,16 @@ impl Draft<'_> {
             self.document.keys[..=first.key.index].rotate_right(1);
             self.reread();
         }
+    }
+
+    fn tell_object_stays(&mut self, key: &Key) {
+        let tell = |uri| {
+            format!(
+                "The private key of {} stays in the token; destroy it with the vendor's tool: {uri}",
+                Quoted(&key.kid)
+            )
+        };
+        self.story.extend(key.pkcs11.as_ref().map(tell));
     }
 
     /// Says when the staged key takes over, if no step does.

@@ -29,13 +29,11 @@ use crate::base::time::Time;
 use crate::reload::{Live, State};
 use crate::tokens::issue::{self, Issued};
 use crate::tokens::policy::Approved;
-use crate::tokens::pool::Pool;
 use crate::tokens::{Context, Failure};
 
 /// What all handlers share. It lasts as long as the process, so requests borrow it and count no references.
 pub struct App {
     live: Arc<Live>,
-    pool: Pool,
     /// SHA-256 of `IAM_API_TOKEN`.
     api_token: Option<[u8; 32]>,
     connections: &'static Connections,
@@ -44,16 +42,16 @@ pub struct App {
 }
 
 impl App {
-    pub fn start(live: Arc<Live>) -> std::io::Result<&'static Self> {
+    pub fn start(live: Arc<Live>) -> &'static Self {
         let api_token = live.settings.api_token.as_ref().map(|token| crate::jose::sha256(token.as_bytes()));
-        Ok(Box::leak(Box::new(Self {
+        Box::leak(Box::new(Self {
             live,
-            pool: Pool::start()?,
+
             api_token,
             connections: Connections::start(connection::limit()),
             metrics: Metrics::new(),
             stopping: AtomicBool::new(false),
-        })))
+        }))
     }
 
     fn is_stopping(&self) -> bool {
@@ -78,7 +76,7 @@ impl App {
             settings: &self.live.settings,
             keyring: &state.loaded.keyring,
             policy: &state.loaded.policy,
-            pool: &self.pool,
+            workers: &self.live.workers,
             now,
         }
     }

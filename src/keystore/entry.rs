@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::document::Record;
 use super::key::{Key, Ops, Schedule};
-use super::{material, spelling};
+use super::{Uri, material, spelling};
 use crate::base::finding::{Findings, Severity};
 use crate::base::text::{Quoted, near_miss};
 use crate::base::time::Time;
@@ -69,6 +69,8 @@ pub fn read(record: &Record, index: usize, findings: &mut Findings) -> Entry {
         Err(reason) => return Entry::Broken(unread(kid, series), [vec![reason], reasons.0].concat()),
     };
     let says = reasons.keep(purpose(material.kind(), stated_use, alg, ops));
+    let pkcs11 = reasons.keep(pkcs11(record, &material, says));
+    let says = says.or(pkcs11.as_ref().map(|_| Use::Sig));
     let chain = reasons.keep(chain(record, &material));
     if kid.is_none() && material.kind().is_symmetric() {
         reasons.0.push("an oct key needs a \"kid\", since its thumbprint would say something about the secret".into());
@@ -83,7 +85,7 @@ pub fn read(record: &Record, index: usize, findings: &mut Findings) -> Entry {
     let (kid_given, kid) = (kid.is_some(), kid.unwrap_or_else(|| thumbprint.clone()));
     let series = series.unwrap_or_else(|| kid.clone());
     let schedule = Schedule { active_from, retire_at, added };
-    let key = Key { index, kid, kid_given, thumbprint, material, says, alg, ops, chain, series, schedule };
+    let key = Key { index, kid, kid_given, thumbprint, material, pkcs11, says, alg, ops, chain, series, schedule };
     warn_of_slips(record, &key, findings);
     Entry::Key(Box::new(key))
 }
@@ -142,6 +144,20 @@ fn purpose(kind: Kind, stated: Option<Use>, alg: Option<KeyAlg>, ops: Option<Ops
         }
         (_, Some(_)) => Ok(Some(Use::Enc)),
         (sig, None) => Ok(sig.map(|_| Use::Sig)),
+    }
+}
+
+fn pkcs11(record: &Record, material: &Material, says: Option<Use>) -> Result<Option<Uri>, String> {
+    let Some(text) = record.text("pkcs11")? else { return Ok(None) };
+    match text.parse::<Uri>().map_err(|reason| format!("\"pkcs11\" {reason}"))? {
+        _ if !matches!(material, Material::Public(_)) => {
+            Err("it has both a private part and \"pkcs11\"; keep one".into())
+        }
+        _ if says == Some(Use::Enc) || !material.kind().fits_a_module() => {
+            Err("only RSA and EC keys that sign can have \"pkcs11\"".into())
+        }
+        uri if !uri.names_a_key() => Err("\"pkcs11\" must name the key, with object= or id=".into()),
+        uri => Ok(Some(uri)),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::Uri;
 use crate::base::text::Quoted;
 use crate::base::time::Time;
 use crate::jose::alg::{KeyAlg, Kind, Use};
@@ -16,6 +17,8 @@ pub struct Key {
     pub kid_given: bool,
     pub thumbprint: String,
     pub material: Material,
+    /// Where its private part is, if that is in a hardware module.
+    pub pkcs11: Option<Uri>,
     /// What `use`, `key_ops`, `alg` or the curve say that it is for.
     pub says: Option<Use>,
     pub alg: Option<KeyAlg>,
@@ -61,7 +64,7 @@ impl Key {
 
     /// Whether we hold its private or secret part.
     pub fn is_ours(&self) -> bool {
-        !matches!(self.material, Material::Public(_))
+        self.pkcs11.is_some() || !matches!(self.material, Material::Public(_))
     }
 
     /// An absent `key_ops` excludes nothing.
@@ -71,7 +74,8 @@ impl Key {
 
     pub(super) fn same_as(&self, other: &Self) -> bool {
         let facts = |key: &Self| (key.is_ours(), key.says, key.alg, key.ops, key.schedule);
-        facts(self) == facts(other) && (&self.series, &self.chain) == (&other.series, &other.chain)
+        facts(self) == facts(other)
+            && (&self.series, &self.chain, &self.pkcs11) == (&other.series, &other.chain, &other.pkcs11)
     }
 }
 

@@ -14,6 +14,7 @@ pub mod pem;
 mod repair;
 pub mod sealing;
 mod spelling;
+mod uri;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -23,6 +24,7 @@ use self::document::Document;
 use self::entry::{Entry, Unread};
 pub use self::key::{Identity, Key, Ops, Schedule};
 pub use self::spelling::curve;
+pub use self::uri::Uri;
 use crate::base::files::{ReadError, Sources};
 use crate::base::finding::{Findings, Severity};
 use crate::base::text::Quoted;

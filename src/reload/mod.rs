@@ -17,6 +17,7 @@ use crate::base::time::Time;
 use crate::settings::Settings;
 use crate::snapshot::{Keyring, Snapshot, review};
 use crate::tokens::policy::Policy;
+use crate::tokens::workers::Workers;
 
 /// The last good content of each file.
 #[derive(Clone)]
@@ -72,6 +73,7 @@ impl Health {
 
 pub struct Live {
     pub settings: Settings,
+    pub workers: Workers,
     state: ArcSwap<State>,
     /// Held while a state is rendered and stored, so that an older one never replaces a newer. Reading and proving
     /// keys, which can be slow, happen before it is taken.
@@ -84,13 +86,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Live {
-    fn new(settings: Settings, loaded: Loaded, now: Time) -> Self {
-        Self {
-            state: ArcSwap::from_pointee(State::new(loaded, &settings, now)),
-            settings,
-            swapping: Mutex::new(()),
-            health: ArcSwap::default(),
-        }
+    fn new(settings: Settings, loaded: Loaded, now: Time) -> std::io::Result<Self> {
+        let (state, workers) = (ArcSwap::from_pointee(State::new(loaded, &settings, now)), Workers::start(&settings)?);
+        Ok(Self { settings, workers, state, swapping: Mutex::new(()), health: ArcSwap::default() })
+    }
+
+    /// Tries the hardware keys that have yet to show that they can sign.
+    pub async fn probe(&self) {
+        let (keyring, now) = (self.current().0.loaded.keyring.clone(), clock::now());
+        self.workers.probe(&keyring, now).await;
     }
 
     /// The state for this very second. Asking the clock on each request, and not trusting a timer, keeps the schedule
@@ -143,7 +147,8 @@ mod tests {
         let settings = Settings::for_test(&[]);
         let keyring = Arc::new(Keyring::new(&Keystore::read(&document, &[]).0, &settings.keys));
         let live =
-            Live::new(settings, Loaded { keyring, policy: Arc::default(), tls: None }, Time::from_epoch(1_800_000_000));
+            Live::new(settings, Loaded { keyring, policy: Arc::default(), tls: None }, Time::from_epoch(1_800_000_000))
+                .unwrap();
         for (offset, expected) in
             [(99, "old new"), (9000, "new"), (199, "new old"), (0, "old new"), (100, "new old"), (200, "new")]
         {

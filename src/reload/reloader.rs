@@ -104,7 +104,8 @@ impl Reloader {
         };
         let now = clock::now();
         let novelties = review::novelties(None, &loaded.keyring, &settings, now);
-        let live = Arc::new(Live::new(settings, loaded.clone(), now));
+        let live = Live::new(settings, loaded.clone(), now).map(Arc::new);
+        let live = live.map_err(|error| Findings::refusal(format!("cannot start threads: {error}")))?;
         let mut reloader =
             Self { live, of_settings, keystore, policy, tls, logged: Findings::default(), history: History::default() };
         reloader.logged = reloader.findings(&loaded, now);
@@ -117,6 +118,7 @@ impl Reloader {
         let mut findings = self.of_settings.clone();
         findings.extend(self.parts().flat_map(|part| part.warnings.clone()));
         findings.extend(loaded.review(&self.live.settings, now));
+        findings.extend(self.live.workers.review(&loaded.keyring, now));
         if log::is_backed_up() {
             findings.add(
                 Severity::FailsCheck,

@@ -25,6 +25,7 @@ use crate::jose::alg::{Enc, SigAlg, WrapAlg};
 pub struct Settings {
     pub keystore: PathBuf,
     pub passphrases: Passphrases,
+    pub pkcs11: Pkcs11Settings,
     pub keys: KeyChoice,
     pub timing: Timing,
     pub site: Site,
@@ -40,6 +41,12 @@ pub struct Passphrases {
     pub current: Option<Secret>,
     /// Opens a keystore while the passphrase is being changed.
     pub previous: Option<Secret>,
+}
+
+#[derive(Clone)]
+pub struct Pkcs11Settings {
+    pub module: Option<PathBuf>,
+    pub pin: Option<Secret>,
 }
 
 /// Which keys and algorithms are used unless a request says otherwise. `None` is an unset variable.
@@ -96,6 +103,10 @@ impl Settings {
             passphrases: Passphrases {
                 current,
                 previous: vars.key_store_previous_passphrase.secret(&vars.key_store_previous_passphrase_file, findings),
+            },
+            pkcs11: Pkcs11Settings {
+                module: vars.pkcs11_module.parse(findings, values::location),
+                pin: vars.pkcs11_pin.secret(&vars.pkcs11_pin_file, findings),
             },
             keys: KeyChoice::read(vars, findings),
             timing: Timing::read(vars, cache_time, findings),

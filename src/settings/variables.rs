@@ -48,6 +48,7 @@ variables! {
     jwks_path jwks_signing_path jwks_uri jwks_cache_control jwk_cache_lifetime discovery_extra
     api_token api_token_file policy_location
     key_store_passphrase key_store_passphrase_file key_store_previous_passphrase key_store_previous_passphrase_file
+    pkcs11_module pkcs11_pin pkcs11_pin_file
     default_access_token_validity_seconds max_token_lifetime clock_skew key_publish_lead key_rotation_period
     reload_poll log log_format
 }

@@ -51,7 +51,7 @@ pub async fn decrypt(context: Context<'_>, caller: Caller<'_>, token: &str) -> R
     };
     // One answer for every cause, so that it cannot serve as an oracle.
     let failed = || Verdict::DecryptionFailed.because("the token is damaged, or was not encrypted to a key held here");
-    context.pool.run(quick, open).await?.ok_or_else(failed)
+    context.workers.pool.run(quick, open).await?.ok_or_else(failed)
 }
 
 /// The default series comes first.

@@ -3,14 +3,15 @@
 pub mod decrypt;
 pub mod issue;
 pub mod policy;
-pub mod pool;
+mod pool;
 mod request;
 mod select;
 mod trust;
 pub mod verify;
+pub mod workers;
 
 use self::policy::Policy;
-use self::pool::Pool;
+use self::workers::Workers;
 use crate::base::time::Time;
 use crate::jose::CryptoError;
 use crate::jose::header::TokenError;
@@ -23,7 +24,7 @@ pub struct Context<'a> {
     pub settings: &'a Settings,
     pub keyring: &'a Keyring,
     pub policy: &'a Policy,
-    pub pool: &'a Pool,
+    pub workers: &'a Workers,
     pub now: Time,
 }
 

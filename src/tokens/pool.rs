@@ -41,7 +41,7 @@ impl Pool {
         Self::with(threads, threads * QUEUE_PER_THREAD)
     }
 
-    fn with(threads: usize, limit: usize) -> io::Result<Self> {
+    pub fn with(threads: usize, limit: usize) -> io::Result<Self> {
         let queue = Arc::new(Queue { jobs: Mutex::default(), filled: Condvar::new(), limit, threads });
         for _ in 0..threads {
             let queue = queue.clone();

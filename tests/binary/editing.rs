@@ -9,7 +9,7 @@ use rsa::pkcs1::{EncodeRsaPrivateKey, EncodeRsaPublicKey};
 use crate::harness::*;
 use crate::keystores::certificate_of;
 
-fn pem(label: &str, der: &[u8]) -> String {
+pub fn pem(label: &str, der: &[u8]) -> String {
     use base64::Engine;
     format!(
         "-----BEGIN {label}-----\r\n{}\r\n-----END {label}-----\r\n",

@@ -5,6 +5,7 @@ mod admin;
 mod clients;
 mod commands;
 mod editing;
+mod hardware;
 mod harness;
 mod https;
 mod issuing;

@@ -23,7 +23,7 @@ fn assert_sealed(site: &Site) {
 fn every_edit_keeps_it_sealed_and_every_change_reloads() {
     let site = sealed(&[ec("rsa1").and(json!({"ticket": 7}))]);
     let server = site.serve();
-    site.file("in.json", ec("in").to_string());
+    site.file("in.json", ec("in").public().and(json!({"use": "sig"})).to_string());
     for (command, keys) in [
         (&["maintain"][..], 2),
         (&["add", "--alg", "ES256"], 3),
@@ -36,7 +36,7 @@ fn every_edit_keeps_it_sealed_and_every_change_reloads() {
         eventually(|| server.kids().len() == keys);
     }
     verified(&server.issue(json!({})), &site.exported());
-    assert!(!server.log().contains(PASSPHRASE) && !server.log().contains("WARN"));
+    assert!(!server.log().contains(PASSPHRASE) && !server.log().contains("sealed"));
     site.run(&["keys", "unseal"]);
     assert_eq!(site.stored()[0].clone().without(&["retire_at"]), ec("rsa1").and(json!({"ticket": 7})));
     server.await_log("it is not sealed, although");

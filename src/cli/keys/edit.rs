@@ -1,5 +1,7 @@
 //! What all edits share: lock, change, judge, save, tell.
 
+use std::sync::Arc;
+
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::base::clock;
@@ -8,6 +10,7 @@ use crate::base::time::{Span, Time};
 use crate::cli::output::{self, Failed, Outcome, print};
 use crate::editing::file::{Expect, OpenKeystore};
 use crate::editing::{COMMENTS, Draft, EditError, Edited};
+use crate::hardware::Module;
 use crate::keystore::place;
 use crate::keystore::sealing::Seal;
 use crate::settings::Settings;
@@ -16,25 +19,34 @@ use crate::settings::Settings;
 const LONGEST_PAUSE: Span = Span::seconds(60);
 
 pub struct Editor<'a> {
-    pub settings: &'a Settings,
-    pub dry_run: bool,
+    settings: &'a Settings,
+    dry_run: bool,
+    module: Arc<Module>,
 }
 
-impl Editor<'_> {
-    pub fn run(&self, expect: Expect, change: impl FnOnce(&mut Draft<'_>) -> Result<(), EditError>) -> Outcome {
+impl<'a> Editor<'a> {
+    pub fn new(settings: &'a Settings, dry_run: bool) -> Self {
+        Self { settings, dry_run, module: Module::new(&settings.pkcs11) }
+    }
+
+    pub fn run(&self, expect: Expect, change: impl Fn(&mut Draft<'_>) -> Result<(), EditError>) -> Outcome {
         self.tell(&self.apply(expect, change)?)
     }
 
-    pub fn apply(
-        &self,
-        expect: Expect,
-        change: impl FnOnce(&mut Draft<'_>) -> Result<(), EditError>,
-    ) -> Outcome<Edited> {
+    pub fn apply(&self, expect: Expect, change: impl Fn(&mut Draft<'_>) -> Result<(), EditError>) -> Outcome<Edited> {
         let (file, document) = OpenKeystore::open(self.settings, expect, self.dry_run)?;
-        // The clock is read once the lock is ours, since the wait may have been long.
-        let mut draft = Draft::new(document, self.settings, clock::now());
-        change(&mut draft)?;
-        let mut edited = draft.finish()?;
+        let attempt = |is_rehearsal| -> Outcome<Edited> {
+            // The clock is read once the lock is ours, since the wait may have been long.
+            let mut draft =
+                Draft::new(document.clone(), self.settings, clock::now()).with_module(&self.module, is_rehearsal);
+            change(&mut draft)?;
+            Ok(draft.finish()?)
+        };
+        // A key that was generated in a token cannot be taken back, so an edit that will be refused must not get that far.
+        if self.settings.pkcs11.module.is_some() && !self.dry_run {
+            attempt(true)?;
+        }
+        let mut edited = attempt(self.dry_run)?;
         if let Some(document) = &edited.document {
             file.save(document, file.seal.as_ref())?;
         }

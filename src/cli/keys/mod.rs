@@ -112,11 +112,21 @@ struct Shape {
     /// For ECDH: P-256, P-384, P-521 or X25519 [default: P-256]
     #[arg(long, conflicts_with = "bits", value_parser = |text: &str| crate::keystore::curve(text).ok_or("must be P-256, P-384, P-521 or X25519"))]
     curve: Option<Kind>,
+    /// Generate the key in this token, as in pkcs11:token=issuer, or adopt the one that object= or id= names
+    #[arg(long, value_name = "URI")]
+    pkcs11: Option<String>,
 }
 
 impl Shape {
     fn recipe(&self, alg: KeyAlg) -> Outcome<Recipe> {
-        Ok(Recipe::new(alg, self.bits, self.curve)?)
+        // Parsed here, because clap would repeat a URI that holds a PIN.
+        let pkcs11 = self
+            .pkcs11
+            .as_deref()
+            .map(str::parse)
+            .transpose()
+            .map_err(|why| Failed::because(format!("--pkcs11 {why}")))?;
+        Ok(Recipe { pkcs11, ..Recipe::new(alg, self.bits, self.curve)? })
     }
 }
 
@@ -151,7 +161,7 @@ impl Keys {
             (settings.keys.encrypter, settings.keys.decrypter) = (None, None);
         }
         output::report(&warnings, false);
-        let editor = Editor { settings: &settings, dry_run: self.dry_run };
+        let editor = Editor::new(&settings, self.dry_run);
         match self.command {
             Command::List { json } => list::run(&settings, json),
             Command::Init { alg, shape } => {
@@ -180,7 +190,8 @@ impl Keys {
                     _ => (file.display().to_string(), files::read(&file)),
                 };
                 let content = content.map_err(|error| Failed::because(format!("{source} {error}")))?;
-                editor.run(Expect::Either, |draft| draft.import(&source, &content, &Labels { kid, purpose, alg }))
+                let labels = Labels { kid, purpose, alg };
+                editor.run(Expect::Either, |draft| draft.import(&source, &content, &labels))
             }
             Command::Rotate { name, alg, at } => {
                 editor.run(Expect::Existing, |draft| draft.rotate(name.as_deref(), alg, at))

@@ -39,7 +39,7 @@ pub async fn issue(context: Context<'_>, approved: Approved<'_>) -> Result<Issue
     if log::is_backed_up() {
         return Err(Failure::Busy);
     }
-    let Context { settings, now, pool, .. } = context;
+    let Context { settings, now, workers, .. } = context;
     let Approved { caller, mut order, ttl, issuer, .. } = approved;
     let (signer, alg) = choose::signer(context, caller, &order)?;
     let recipient = order.encrypt.as_ref().map(|wish| choose::recipient(context, wish)).transpose()?;
@@ -60,13 +60,10 @@ pub async fn issue(context: Context<'_>, approved: Approved<'_>) -> Result<Issue
     let header = signer.header_segment(alg, order.typ.as_deref().unwrap_or(jws::DEFAULT_TYP));
     let unsigned = Unsigned::new(&header, &payload.finish());
 
-    let key = signer.key.clone();
-    let sign =
-        move || key.material.sign(alg, unsigned.signing_input()).map(|signature| unsigned.with_signature(&signature));
-    let mut token = pool.run(is_quick(signer.key.kind()), sign).await??;
+    let mut token = workers.sign(&signer.key, alg, unsigned).await?;
     if let Some((key, alg, enc)) = recipient {
         let quick = is_quick(key.kind());
-        token = pool.run(quick, move || jwe::encrypt(&key.material, &key.kid, alg, enc, &token)).await??;
+        token = workers.pool.run(quick, move || jwe::encrypt(&key.material, &key.kid, alg, enc, &token)).await??;
     }
 
     let [sub, aud, jti] = ["sub", "aud", "jti"].map(|name| order.claim(name).map(for_audit));

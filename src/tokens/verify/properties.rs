@@ -14,7 +14,7 @@ use crate::snapshot::Keyring;
 use crate::tokens::Context;
 use crate::tokens::issue::{Order, issue};
 use crate::tokens::policy::{Caller, Policy};
-use crate::tokens::pool::Pool;
+use crate::tokens::workers::Workers;
 
 const RSA: Kind = Kind::Rsa { bits: 2048 };
 const SIGNERS: [Kind; 4] = [RSA, Kind::Ec(Curve::P256), Kind::Ed25519, Kind::MlDsa(MlDsa::L44)];
@@ -72,13 +72,12 @@ fn change(token: &str, donor: &str, rng: &mut Rng) -> String {
 
 #[tokio::test]
 async fn a_changed_token_never_verifies() {
-    let (mut rng, settings, policy, pool) =
-        (Rng::with_seed(6), Settings::for_test(&[]), Policy::default(), Pool::start().unwrap());
+    let (mut rng, settings, policy) = (Rng::with_seed(6), Settings::for_test(&[]), Policy::default());
     let context = Context {
         settings: &settings,
         keyring: &keyring(&settings),
         policy: &policy,
-        pool: &pool,
+        workers: &Workers::start(&settings).unwrap(),
         now: Time::from_epoch(1 << 30),
     };
     let mut tokens = Vec::new();

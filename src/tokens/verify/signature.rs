@@ -96,7 +96,7 @@ impl Search<'_> {
             matches!(key.kind(), Kind::Ec(Curve::P384 | Curve::P521 | Curve::Secp256k1) | Kind::Rsa { bits: 4097.. })
         };
         let (quick, jws) = (keys.len() <= 2 && !keys.iter().any(is_slow), self.jws.clone());
-        self.context.pool.run(quick, move || keys.iter().find_map(|key| jws.verify(&key.material))).await
+        self.context.workers.pool.run(quick, move || keys.iter().find_map(|key| jws.verify(&key.material))).await
     }
 
     fn failure(&self, sets: &[&Arc<KeySet>]) -> Failure {

@@ -1,0 +1,70 @@
+//! Keys in a PKCS#11 module. Every call here may block for as long as the module likes, so callers set the deadline.
+
+mod objects;
+mod sessions;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cryptoki::error::Error;
+
+pub use self::objects::Placed;
+pub use self::sessions::Module;
+
+/// No variant holds the PIN.
+#[derive(Debug, thiserror::Error)]
+pub enum HardwareError {
+    #[error("IAM_PKCS11_MODULE is not set")]
+    NoModule,
+    #[error("IAM_PKCS11_MODULE cannot be loaded: {0}")]
+    Library(String),
+    #[error("no token in the module matches the URI")]
+    NoToken,
+    #[error("several tokens match the URI; add token= or serial= to it")]
+    SeveralTokens,
+    #[error("the token needs a PIN; set IAM_PKCS11_PIN")]
+    NoPin,
+    #[error(
+        "the token refused IAM_PKCS11_PIN, which is not tried again lest it lock the token; correct it and restart"
+    )]
+    WrongPin,
+    #[error(
+        "the token is locked or has one PIN try left, which jwksd will not risk; log in once with the vendor's tool"
+    )]
+    LastTry,
+    #[error("the token has no such private key; to generate one, leave object= and id= out of the URI")]
+    NoKey,
+    #[error("several keys match the URI; add id= to it")]
+    SeveralKeys,
+    #[error("only RSA and EC keys that sign, with an RS, PS or ES algorithm, can be in a module")]
+    Unsupported,
+    #[error("the token's signature does not verify with this public key, so the URI names another key")]
+    Mismatch,
+    #[error("the module did not answer within {} seconds", .0.as_secs())]
+    Timeout(Duration),
+    #[error("the module failed: {0}")]
+    Failed(String),
+}
+
+impl From<Error> for HardwareError {
+    fn from(error: Error) -> Self {
+        Self::Failed(match error {
+            Error::Pkcs11(code, function) => format!("{code:?} in {function:?}"),
+            other => other.to_string(),
+        })
+    }
+}
+
+impl Module {
+    /// For commands. A call that hangs is left behind on its thread.
+    pub fn within<T: Send + 'static>(
+        self: &Arc<Self>,
+        limit: Duration,
+        work: impl FnOnce(&Self) -> Result<T, HardwareError> + Send + 'static,
+    ) -> Result<T, HardwareError> {
+        let ((sender, receiver), module) = (std::sync::mpsc::channel(), self.clone());
+        let thread = std::thread::Builder::new().spawn(move || drop(sender.send(work(&module))));
+        thread.map_err(|error| HardwareError::Failed(error.to_string()))?;
+        receiver.recv_timeout(limit).unwrap_or(Err(HardwareError::Timeout(limit)))
+    }
+}

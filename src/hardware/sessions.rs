@@ -1,0 +1,171 @@
+//! Loading the module, logging in, pooling sessions, and starting over after a failure.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
+use std::time::{Duration, Instant};
+
+use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
+use cryptoki::error::{Error, RvError};
+use cryptoki::object::ObjectHandle;
+use cryptoki::session::{Session, UserType};
+use cryptoki::slot::{Slot, TokenInfo};
+use cryptoki::types::AuthPin;
+
+use super::HardwareError;
+use crate::keystore::Uri;
+use crate::settings::Pkcs11Settings;
+
+/// Starting over disturbs the module's other tokens, so it is not done for every failed request.
+const RESTART_PAUSE: Duration = Duration::from_secs(1);
+
+/// A logged-in session, with the keys that it has found.
+pub(super) struct Line {
+    pub session: Session,
+    pub keys: HashMap<Uri, ObjectHandle>,
+}
+
+pub struct Module {
+    settings: Pkcs11Settings,
+    /// Every call holds this for reading, so the module is never finalised under one.
+    loaded: RwLock<Option<Loaded>>,
+    /// The serial numbers of tokens that refused the PIN. It is held during a login, so there is one try and not one
+    /// for each thread, and it outlasts starting over.
+    refused: Mutex<HashSet<String>>,
+    loading: Mutex<()>,
+}
+
+struct Loaded {
+    /// By token. They go before the library does, or their handles could come to mean other sessions.
+    idle: Mutex<HashMap<Uri, Vec<Line>>>,
+    library: Pkcs11,
+    since: Instant,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Module {
+    /// The library is not loaded until a key needs it.
+    pub fn new(settings: &Pkcs11Settings) -> Arc<Self> {
+        Arc::new(Self {
+            settings: settings.clone(),
+            loaded: RwLock::default(),
+            refused: Mutex::default(),
+            loading: Mutex::default(),
+        })
+    }
+
+    /// Runs `work` on a session with the token of `uri`. After a failure of the module, the next call gets a new one.
+    pub(super) fn with_session<T>(
+        &self,
+        uri: &Uri,
+        writes: bool,
+        work: impl FnOnce(&mut Line) -> Result<T, HardwareError>,
+    ) -> Result<T, HardwareError> {
+        self.load()?;
+        let outcome = {
+            let loaded = self.loaded.read().unwrap_or_else(PoisonError::into_inner);
+            let loaded = loaded.as_ref().ok_or_else(|| HardwareError::Failed("it is starting over".into()))?;
+            let token = uri.token();
+            let pooled = lock(&loaded.idle).get_mut(&token).filter(|_| !writes).and_then(Vec::pop);
+            pooled.map_or_else(|| self.open(&loaded.library, &token, writes), Ok).and_then(|mut line| {
+                let outcome = work(&mut line);
+                if matches!(outcome, Err(HardwareError::Failed(_))) {
+                    // What broke one session has likely broken them all. They are closed outside the lock.
+                    let others = lock(&loaded.idle).remove(&token);
+                    drop(others);
+                } else {
+                    lock(&loaded.idle).entry(token).or_default().push(line);
+                }
+                outcome
+            })
+        };
+        if matches!(outcome, Err(HardwareError::Failed(_) | HardwareError::NoToken)) {
+            self.unload();
+        }
+        outcome
+    }
+
+    fn load(&self) -> Result<(), HardwareError> {
+        let _loading = lock(&self.loading);
+        if self.loaded.read().unwrap_or_else(PoisonError::into_inner).is_some() {
+            return Ok(());
+        }
+        let path = self.settings.module.as_ref().ok_or(HardwareError::NoModule)?;
+        let library = Pkcs11::new(path).map_err(|error| HardwareError::Library(error.to_string()))?;
+        match library.initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK)) {
+            Ok(()) | Err(Error::Pkcs11(RvError::CryptokiAlreadyInitialized, _)) => {}
+            Err(error) => return Err(error.into()),
+        }
+        *self.loaded.write().unwrap_or_else(PoisonError::into_inner) =
+            Some(Loaded { idle: Mutex::default(), library, since: Instant::now() });
+        Ok(())
+    }
+
+    /// Many modules see a token that has come back only after `C_Initialize`. While another call is under way this does
+    /// nothing, and a later failure tries again.
+    fn unload(&self) {
+        let Ok(mut loaded) = self.loaded.try_write() else { return };
+        if let Some(Loaded { idle, library, .. }) = loaded.take_if(|loaded| loaded.since.elapsed() >= RESTART_PAUSE) {
+            drop(idle);
+            let _ = library.finalize();
+        }
+    }
+
+    fn open(&self, library: &Pkcs11, token: &Uri, writes: bool) -> Result<Line, HardwareError> {
+        let (slot, info) = find_token(library, token)?;
+        let session = if writes { library.open_rw_session(slot) } else { library.open_ro_session(slot) }?;
+        if info.login_required() {
+            self.log_in(&session, &info)?;
+        }
+        Ok(Line { session, keys: HashMap::new() })
+    }
+
+    fn log_in(&self, session: &Session, token: &TokenInfo) -> Result<(), HardwareError> {
+        let mut refused = lock(&self.refused);
+        if refused.contains(token.serial_number()) {
+            return Err(HardwareError::WrongPin);
+        }
+        if token.user_pin_final_try() || token.user_pin_locked() {
+            return Err(HardwareError::LastTry);
+        }
+        let pin = AuthPin::from(self.settings.pin.as_ref().ok_or(HardwareError::NoPin)?.as_str());
+        match session.login(UserType::User, Some(&pin)) {
+            Ok(()) | Err(Error::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(()),
+            Err(Error::Pkcs11(
+                RvError::PinIncorrect
+                | RvError::PinInvalid
+                | RvError::PinLenRange
+                | RvError::PinExpired
+                | RvError::PinLocked,
+                _,
+            )) => {
+                refused.insert(token.serial_number().to_owned());
+                Err(HardwareError::WrongPin)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+/// Exactly one must match: the PIN is never tried on a token that was not meant.
+fn find_token(library: &Pkcs11, uri: &Uri) -> Result<(Slot, TokenInfo), HardwareError> {
+    let matches = |(slot, info): &(Slot, TokenInfo)| {
+        let slot = slot.id().to_string();
+        let facts = [
+            ("token", info.label()),
+            ("manufacturer", info.manufacturer_id()),
+            ("model", info.model()),
+            ("serial", info.serial_number()),
+            ("slot-id", &slot),
+        ];
+        info.token_initialized()
+            && facts.iter().all(|(name, fact)| uri.get(name).is_none_or(|wanted| wanted == fact.as_bytes()))
+    };
+    let tokens =
+        library.get_slots_with_token()?.into_iter().filter_map(|slot| Some((slot, library.get_token_info(slot).ok()?)));
+    let mut matching = tokens.filter(matches);
+    let first = matching.next().ok_or(HardwareError::NoToken)?;
+    matching.next().map_or(Ok(first), |_| Err(HardwareError::SeveralTokens))
+}

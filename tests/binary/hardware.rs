@@ -1,0 +1,212 @@
+//! Keys in a PKCS#11 module. Those that need Debian's softhsm2 run with `cargo test -- --ignored`.
+
+use std::fs;
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use crate::harness::*;
+
+const SOFTHSM: &str = "/usr/lib/softhsm/libsofthsm2.so";
+const TOKEN: &str = "pkcs11:token=issuer";
+const PIN: &str = "pin-471108";
+
+/// A software key "rsa1", and an empty token behind a module that can be made to fail.
+fn site() -> Site {
+    let site = Site::with(&[ec("rsa1")]);
+    fs::create_dir(site.path("tokens")).unwrap();
+    site.file("softhsm.conf", format!("directories.tokendir = {}\n", site.path("tokens").display()));
+    site.file("module.c", include_str!("harness/faulty_module.c"));
+    let flags = "-shared -fPIC -Wall -Wextra -Werror module.c -o module.so -ldl".split(' ');
+    assert!(Command::new("cc").args(flags).current_dir(site.path("")).status().unwrap().success());
+    let settings = [
+        ("SOFTHSM2_CONF", "softhsm.conf"),
+        ("REAL_MODULE", SOFTHSM),
+        ("IAM_PKCS11_MODULE", "./module.so"),
+        ("IAM_PKCS11_PIN", PIN),
+    ];
+    let site = settings.iter().fold(site, |site, (name, value)| site.set(name, value));
+    softhsm(&site, &["--init-token", "--free", "--label", "issuer", "--so-pin", "654321"]);
+    site
+}
+
+fn softhsm(site: &Site, arguments: &[&str]) {
+    assert!(
+        site.program("/usr/bin/softhsm2-util").args(arguments).args(["--pin", PIN]).output().unwrap().status.success()
+    );
+}
+
+fn with_a_key() -> Site {
+    let site = site();
+    site.run(&["keys", "add", "--alg", "ES256", "--kid", "hsm", "--pkcs11", TOKEN]);
+    fs::remove_file(site.path("calls")).unwrap();
+    site
+}
+
+fn objects(site: &Site) -> usize {
+    let token = fs::read_dir(site.path("tokens")).unwrap().next().unwrap().unwrap().path();
+    fs::read_dir(token)
+        .unwrap()
+        .filter(|file| file.as_ref().unwrap().path().extension() == Some("object".as_ref()))
+        .count()
+        - 1
+}
+
+fn status(server: &Server, kid: &str) -> u16 {
+    server.order(json!({"kid": kid})).status
+}
+
+#[test]
+fn with_no_module_its_keys_are_published_and_only_they_answer_503() {
+    let site = Site::with(&[ec("rsa1"), ec("hsm").public().and(json!({"pkcs11": "pkcs11:token=a;object=b"}))]);
+    for (site, reason) in [
+        (site.clone(), "IAM_PKCS11_MODULE is not set"),
+        (site.set("IAM_PKCS11_MODULE", "./gone.so"), "cannot be loaded"),
+    ] {
+        let server = site.serve();
+        assert_eq!(
+            (status(&server, "rsa1"), status(&server, "hsm"), server.get(JWKS).text.contains("pkcs11")),
+            (200, 503, false)
+        );
+        assert_mentions(&site.warnings(), &[reason]);
+        assert_mentions(&site.set("IAM_JWK_DEFAULT_KEY_ID", "hsm").refusal(&["check"]), &[reason]);
+    }
+    assert_mentions(&site.attempt(&["keys", "revoke", "hsm"], "").err, &["no successor"]);
+    assert_eq!(kids(&site.stored()), ["rsa1"]);
+}
+
+#[test]
+fn a_hardware_key_that_makes_no_sense_is_refused() {
+    let uri = json!({"pkcs11": "pkcs11:object=a"});
+    for (key, phrase) in [
+        (ec("a").and(uri.clone()), "both"),
+        (key("a", "Ed25519").public().and(uri.clone()), "only RSA and EC"),
+        (ec("a").public().and(uri).and(json!({"use": "enc"})), "only RSA and EC"),
+        (ec("a").public().and(json!({"pkcs11": TOKEN})), "object="),
+        (ec("a").public().and(json!({"pkcs11": format!("pkcs11:object=a?pin-value={PIN}")})), "IAM_PKCS11_PIN"),
+    ] {
+        let message = Site::with(&[key]).refusal(&["check"]);
+        assert!(message.contains(phrase) && !message.contains(PIN), "{message}");
+    }
+}
+
+#[test]
+#[ignore = "needs softhsm2"]
+fn every_algorithm_signs_in_the_token() {
+    let (site, algorithms) = (site(), "RS256 RS384 RS512 PS256 PS384 PS512 ES256 ES384 ES512 ES256K".split(' '));
+    for alg in algorithms.clone() {
+        assert!(
+            !site.attempt(&["keys", "add", "--alg", alg, "--kid", alg, "--pkcs11", TOKEN], "").err.contains("extract")
+        );
+    }
+    let server = site.serve();
+    for alg in algorithms {
+        let token = server.issue(json!({"kid": alg}));
+        assert_eq!(
+            (&verified(&token, &server.keys())["sub"], server.verdict(&token, json!({})).as_str()),
+            (&json!("alice"), "valid")
+        );
+    }
+    assert!(site.stored()[1..].iter().all(|key| key.get("d").is_none()) && !server.log().contains(PIN));
+    assert_mentions(&site.refusal(&["keys", "add", "--alg", "EdDSA", "--pkcs11", TOKEN]), &["only RSA and EC"]);
+}
+
+#[test]
+#[ignore = "needs softhsm2"]
+fn successors_are_made_in_the_token_and_objects_are_never_destroyed() {
+    let site = with_a_key();
+    let server = site.serve();
+    site.run(&["keys", "rotate", "hsm", "--dry-run"]);
+    site.refusal(&["keys", "add", "--alg", "ES256", "--kid", "hsm", "--pkcs11", TOKEN]);
+    assert_eq!(objects(&site), 2);
+    site.run(&["keys", "maintain", "hsm"]);
+    assert_mentions(
+        &site.run(&["keys", "revoke", "hsm"]),
+        &["stays in the token", "pkcs11:token=issuer;object=jwksd-"],
+    );
+    let heir = site.stored().remove(1);
+    assert_eq!((objects(&site), heir.get("d")), (4, None));
+    eventually(|| server.order(json!({"kid": "hsm"})).json()["kid"] == heir["kid"]);
+}
+
+#[test]
+#[ignore = "needs softhsm2"]
+fn a_key_that_the_uri_names_is_adopted_and_a_wrong_one_never_signs() {
+    use p256::pkcs8::EncodePrivateKey;
+    let site = site();
+    site.file(
+        "key.pem",
+        crate::editing::pem(
+            "PRIVATE KEY",
+            p256::SecretKey::from_slice(&ec("old").bytes("d")).unwrap().to_pkcs8_der().unwrap().as_bytes(),
+        ),
+    );
+    softhsm(&site, &["--import", "key.pem", "--token", "issuer", "--label", "my key", "--id", "0a"]);
+    let add = |alg, uri: &str| site.attempt(&["keys", "add", "--alg", alg, "--kid", "old", "--pkcs11", uri], "");
+    assert_mentions(&add("RS256", "pkcs11:object=my%20key").err, &["does not fit"]);
+    assert_mentions(&add("ES256", "pkcs11:object=typo").err, &["no such private key"]);
+    assert_mentions(&add("ES256", "pkcs11:token=typo").err, &["no token"]);
+    assert_eq!((add("ES256", "pkcs11:object=my%20key").code, objects(&site)), (0, 2));
+    let server = site.serve();
+    verified(&server.issue(json!({"kid": "old"})), &[ec("old").and(json!({"alg": "ES256"}))]);
+
+    site.write(&[ec("rsa1"), ec("other").public().and(json!({"pkcs11": "pkcs11:id=%0A"}))]);
+    server.await_log("names another key");
+    assert_eq!(status(&server, "other"), 503);
+}
+
+#[test]
+#[ignore = "needs softhsm2"]
+fn a_wrong_pin_is_tried_once() {
+    let site = with_a_key().set("IAM_PKCS11_PIN", "hunter2");
+    let server = site.serve();
+    std::thread::scope(|scope| (0..20).for_each(|_| drop(scope.spawn(|| assert_eq!(status(&server, "hsm"), 503)))));
+    server.await_log("refused IAM_PKCS11_PIN");
+    assert_eq!(
+        (site.read("calls").matches("login").count(), status(&server, "rsa1"), server.log().contains("hunter2")),
+        (1, 200, false)
+    );
+}
+
+#[test]
+#[ignore = "needs softhsm2"]
+fn sessions_are_pooled_and_opened_again_after_a_failure() {
+    let site = with_a_key();
+    let server = site.serve();
+    (0..30).for_each(|_| assert_eq!(status(&server, "hsm"), 200));
+    assert!(site.read("calls").matches("login").count() <= 2);
+    site.file("fail", "");
+    eventually(|| status(&server, "hsm") == 503 && site.read("calls").matches("initialize").count() > 1);
+    assert_eq!(status(&server, "rsa1"), 200);
+    fs::remove_file(site.path("fail")).unwrap();
+    eventually(|| status(&server, "hsm") == 200);
+}
+
+#[test]
+#[ignore = "needs softhsm2"]
+fn a_token_that_is_away_at_the_start_is_found_when_it_comes() {
+    let site = with_a_key();
+    fs::rename(site.path("tokens"), site.path("away")).and_then(|()| fs::create_dir(site.path("tokens"))).unwrap();
+    let server = site.serve();
+    assert_eq!(status(&server, "hsm"), 503);
+    fs::rename(site.path("away"), site.path("tokens")).unwrap();
+    eventually(|| status(&server, "hsm") == 200);
+}
+
+#[test]
+#[ignore = "needs softhsm2"]
+fn a_module_that_hangs_holds_up_only_its_keys() {
+    let site = with_a_key();
+    site.run(&["keys", "add", "--alg", "RS256", "--kid", "slow"]);
+    let mut server = site.file("hang", "").serve();
+    std::thread::scope(|scope| {
+        let waiting: Vec<_> = (0..20).map(|_| scope.spawn(|| server.order(json!({"kid": "hsm"})))).collect();
+        assert_eq!([status(&server, "slow"), server.get(JWKS).status], [200, 200]);
+        waiting
+            .into_iter()
+            .for_each(|answer| assert_mentions(&answer.join().unwrap().text, &["key_unavailable", "did not answer"]));
+    });
+    assert_eq!(status(&server, "slow"), 200);
+    server.signal(Signal::INT);
+    assert!(server.process.wait().unwrap().success());
+}
