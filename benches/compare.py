@@ -26,7 +26,10 @@ class Bench:
     def rate(self, server: Server, request: Request, connections: int = 64) -> Measure:
         """Requests per second of the server's CPU time."""
 
-        def measure(seconds: int = self.seconds) -> float:
+        # A longer run keeps the opening handshakes from counting for much.
+        usual = self.seconds * (3 if server.scheme == "https" and not request.close else 1)
+
+        def measure(seconds: int = usual) -> float:
             before = server.cpu_seconds()
             tally = self.finished(self.rig.load(server, request, seconds, connections).finish())
             spent = server.cpu_seconds() - before
@@ -65,6 +68,9 @@ class Bench:
         self.race(
             "Key set, new TLS connections", "/s", {name: self.rate(server, fresh) for name, server in servers.items()}
         )
+        client = ["openssl", "s_client", "-brief", "-connect", f"127.0.0.1:{jwksd.port}"]
+        handshake = subprocess.run(client, input="", capture_output=True, text=True, timeout=10).stderr
+        print(f"| | key exchange | {''.join(handshake.partition('Temp Key: ')[2].splitlines()[:1])} | |")
         print(f"| Peak memory, key set over TLS | jwksd | {jwksd.megabytes('VmHWM'):.1f} MB | |")
 
     def tokens(self) -> None:
