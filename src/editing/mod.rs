@@ -5,6 +5,8 @@ pub mod file;
 mod import;
 #[cfg(test)]
 mod model;
+mod revoke;
+mod rotate;
 mod series;
 
 use std::sync::Arc;
