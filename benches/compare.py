@@ -8,7 +8,7 @@ import subprocess
 import time
 from collections.abc import Callable
 
-from contestants import GRANT, Contestants, call, ec_key, many_rsa_keys
+from contestants import GRANT, Contestants, call, ec_key, many_rsa_keys, signs_with
 from rig import CLAIMS, JWKS, Request, Rig, Server, Tally, rigged
 
 Measure = Callable[[], float]
@@ -33,6 +33,9 @@ class Bench:
             before = server.cpu_seconds()
             tally = self.finished(self.rig.load(server, request, seconds, connections).finish())
             spent = server.cpu_seconds() - before
+            is_audited = self.rig.binary in str(server.process.args) and request == GRANT
+            if is_audited and server.log.read_bytes().count(b"token issued") < tally.requests * 0.9:
+                raise RuntimeError("audit lines are missing")
             os.truncate(server.log, 0)
             return tally.requests / spent
 
@@ -76,6 +79,9 @@ class Bench:
     def tokens(self) -> None:
         for alg, speed in [("RS256", "rsa2048"), ("ES256", "ecdsap256")]:
             jwksd, peer = self.rig.jwksd(self.field.settings(alg)), self.field.oidc_provider(alg)
+            if {signs_with(jwksd), signs_with(peer)} != {alg}:
+                raise RuntimeError(f"a contestant does not sign with {alg}")
+            self.rig.load(peer, GRANT, 8).finish()  # For its compiler.
             contestants = {"jwksd": self.rate(jwksd, GRANT), f"openssl speed {speed}": self.openssl(speed)}
             self.race(f"{alg} tokens", "/s", contestants | {"oidc-provider": self.rate(peer, GRANT)})
             ours, theirs = jwksd.megabytes("VmHWM"), peer.megabytes("VmHWM")
@@ -93,6 +99,7 @@ class Bench:
             return self.finished(probe.finish()).p99_ms
 
         self.race("During an RS256 flood", "ms", {"key set, p99": key_set_p99, "the flood, median": medians.pop})
+        print(f"| Peak memory, that flood | jwksd | {jwksd.megabytes('VmHWM'):.1f} MB | |")
 
     def scale(self) -> None:
         def signing(keys: int = 3, clients: int = 1, connections: int = 64) -> Measure:
@@ -103,10 +110,12 @@ class Bench:
         self.race(
             "ES256 tokens", "/s", {"10,000 clients": signing(clients=10_000), "1,000 clients": signing(clients=1000)}
         )
+        self.race("ES256 tokens", "/s", {f"{count} connections": signing(connections=count) for count in (640, 64)})
         small = self.rig.jwksd(self.field.settings())
         crowds = {f"{count} connections": self.rate(small, Request(JWKS), count) for count in (640, 64)}
         crowds["640 connections, nginx"] = self.rate(self.field.nginx_like(small), Request(JWKS), 640)
         self.race("Key set", "/s", crowds)
+        print(f"| Peak memory, 640 connections | jwksd | {small.megabytes('VmHWM'):.1f} MB | |")
         large = self.rig.jwksd(self.field.settings(more_keys=many_rsa_keys(27)))
         servers = {"30 keys": large, "3 keys": small, "30 keys, nginx": self.field.nginx_like(large)}
         self.race("Key set", "/s", {name: self.rate(server, Request(JWKS)) for name, server in servers.items()})

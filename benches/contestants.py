@@ -82,12 +82,13 @@ class Contestants:
         return str(path)
 
     def settings(self, alg: str = "RS256", more_keys: list[Jwk] | None = None, clients: int = 1) -> dict[str, str]:
+        """The signer and the client that asks come last in their files."""
         digest = hashlib.sha256(SECRET.encode()).hexdigest()
         rights = f'secret_sha256 = ["{digest}"]\naudiences = ["{CLAIMS["aud"]}"]\nscopes = ["read"]\n'
         return {
-            "IAM_KEY_STORE_LOCATION": self.file(json.dumps({"keys": self.keys + (more_keys or [])})),
+            "IAM_KEY_STORE_LOCATION": self.file(json.dumps({"keys": (more_keys or []) + self.keys})),
             "IAM_POLICY_LOCATION": self.file(
-                "".join(f'[[client]]\nid = "client-{n}"\n{rights}' for n in range(clients))
+                "".join(f'[[client]]\nid = "client-{n}"\n{rights}' for n in reversed(range(clients)))
             ),
             "IAM_ISSUER": "https://id.example",
             "IAM_JWKS_CACHE_CONTROL": "public, max-age=300",
@@ -106,16 +107,18 @@ class Contestants:
         text = body if len(parts) == 1 else "".join(f"$part{n}" for n in range(len(parts)))
         location = f"location = {JWKS} {{ default_type application/json; {added} return 200 '{text}'; }}"
         nginx = self.rig.nginx(location, variables, tls=jwksd.scheme == "https")
-        if call(nginx, Request(JWKS))[0] != body:
-            raise RuntimeError("nginx serves another body")
+        its_body, its_headers = call(nginx, Request(JWKS))
+        if its_body != body or any(its_headers[name] != value for name, value in headers.items() if name != "date"):
+            raise RuntimeError("nginx gives another answer")
         return nginx
 
     def oidc_provider(self, alg: str) -> Server:
         port, keystore = free_port(), self.file(json.dumps({"keys": self.keys[:2]}))
         options = {"port": port, "alg": alg, "keystore": keystore, "secret": SECRET, "audience": CLAIMS["aud"]}
         script = str(Path(__file__).with_name("oidc-provider.js"))
-        server = self.rig.start(["node", script, json.dumps(options)], {"NODE_ENV": "production"}, port)
-        token = json.loads(call(server, GRANT)[0])["access_token"]
-        if json.loads(base64.urlsafe_b64decode(token.split(".")[0] + "=="))["alg"] != alg:
-            raise RuntimeError("oidc-provider signs with another algorithm")
-        return server
+        return self.rig.start(["node", script, json.dumps(options)], {"NODE_ENV": "production"}, port)
+
+
+def signs_with(server: Server) -> str:
+    token = json.loads(call(server, GRANT)[0])["access_token"]
+    return str(json.loads(base64.urlsafe_b64decode(token.split(".")[0] + "=="))["alg"])

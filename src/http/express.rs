@@ -49,6 +49,10 @@ pub async fn serve(
         app.metrics.document(document, status);
         stream.write_all_buf(&mut Buf::chain(Buf::chain(head.as_bytes(), &date[..]), body)).await.ok()?;
         stream.flush().await.ok()?;
+        // The drain leaves a connection alone while it is being answered, and expects the answer to end it.
+        if app.is_stopping() {
+            return None;
+        }
     }
 }
 

@@ -27,6 +27,7 @@ struct Queue {
     filled: Condvar,
     limit: usize,
     threads: usize,
+    largest_batch: usize,
 }
 
 /// Whether a private operation with such a key costs less than handing it to another thread would save.
@@ -38,11 +39,16 @@ impl Pool {
     /// Its threads last as long as the process.
     pub fn start() -> io::Result<Self> {
         let threads = std::thread::available_parallelism().map_or(1, NonZero::get);
-        Self::with(threads, threads * QUEUE_PER_THREAD)
+        Self::new(threads, threads * QUEUE_PER_THREAD, LARGEST_BATCH)
     }
 
-    pub fn with(threads: usize, limit: usize) -> io::Result<Self> {
-        let queue = Arc::new(Queue { jobs: Mutex::default(), filled: Condvar::new(), limit, threads });
+    /// For jobs that may hang, and so must not hold back one another's results.
+    pub fn unbatched(threads: usize, limit: usize) -> io::Result<Self> {
+        Self::new(threads, limit, 1)
+    }
+
+    fn new(threads: usize, limit: usize, largest_batch: usize) -> io::Result<Self> {
+        let queue = Arc::new(Queue { jobs: Mutex::default(), filled: Condvar::new(), limit, threads, largest_batch });
         for _ in 0..threads {
             let queue = queue.clone();
             std::thread::Builder::new().name("crypto".into()).spawn(move || queue.work())?;
@@ -92,7 +98,7 @@ impl Queue {
         loop {
             let mut jobs =
                 self.filled.wait_while(self.jobs(), |jobs| jobs.is_empty()).unwrap_or_else(PoisonError::into_inner);
-            let count = (jobs.len() / (4 * self.threads)).clamp(1, LARGEST_BATCH);
+            let count = (jobs.len() / (4 * self.threads)).clamp(1, self.largest_batch);
             let batch: Vec<Job> = jobs.drain(..count).collect();
             drop(jobs);
             let done: Vec<Delivery> =
@@ -108,7 +114,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_full_queue_refuses_slow_work_and_lets_quick_work_through() {
-        let pool = Pool::with(1, 1).unwrap();
+        let pool = Pool::unbatched(1, 1).unwrap();
         let (release, held) = std::sync::mpsc::channel::<()>();
         let (started, running) = oneshot::channel();
         let first = pool.run(false, move || (started.send(()), held.recv()));

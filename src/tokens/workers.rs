@@ -35,7 +35,7 @@ pub struct Workers {
 impl Workers {
     pub fn start(settings: &Settings) -> io::Result<Self> {
         let threads = if settings.pkcs11.module.is_some() { MODULE_THREADS } else { 1 };
-        let (pool, module_pool) = (Pool::start()?, Pool::with(threads, MODULE_QUEUE)?);
+        let (pool, module_pool) = (Pool::start()?, Pool::unbatched(threads, MODULE_QUEUE)?);
         Ok(Self { pool, module: Module::new(&settings.pkcs11), module_pool, outcomes: Mutex::default() })
     }
 
