@@ -135,14 +135,27 @@ impl Draft<'_> {
         }
         // Generating RSA can take a token minutes, and a revocation cannot wait that long.
         let patience = Duration::from_secs(if self.is_emergency { 15 } else { 180 });
-        let placed = self.module.within(patience, move |module| {
+        let module = self.module.ok_or_else(|| fail(HardwareError::NoModule))?;
+        let placed = module.within(patience, move |module| {
             let placed = if own.names_a_key() { module.adopt(&own) } else { module.generate(&own, kind) }?;
             if alg.fits(placed.public.kind()) {
                 module.sign(&placed.uri, &placed.public, alg, b"probe")?;
             }
             Ok(placed)
         });
-        let placed = placed.map_err(fail)?;
+        let placed = placed.map_err(|error| match error {
+            HardwareError::NoKey => EditError(format!("{uri}: {error}; to generate one, leave out object= and id=")),
+            other => fail(other),
+        })?;
+        if self.settings.keys.revoked.contains(&placed.public.thumbprint()) {
+            return Err(EditError(format!("{uri} is in IAM_REVOKED_KEYS")));
+        }
+        if !alg.fits(placed.public.kind()) {
+            return Err(EditError(format!(
+                "{uri} is a {} key, which {alg} does not fit; choose another --alg",
+                placed.public.kind()
+            )));
+        }
         if placed.is_extractable {
             self.warnings.warn(format!(
                 "{uri} is extractable, so the token does not keep it in; `jwksd keys rotate` makes one that is not"

@@ -65,7 +65,7 @@ pub struct Draft<'a> {
     warnings: Findings,
     /// Taking a key out must always work, whatever else is wrong.
     is_emergency: bool,
-    module: Arc<Module>,
+    module: Option<&'static Module>,
     /// A key that would be generated in the module is made in memory instead, to be thrown away.
     is_rehearsal: bool,
 }
@@ -91,14 +91,14 @@ impl<'a> Draft<'a> {
             story,
             warnings,
             is_emergency: false,
-            module: Module::new(&settings.pkcs11),
+            module: None,
             is_rehearsal: false,
         }
     }
 
     /// Drafts that share a module share its one try of the PIN.
-    pub fn with_module(self, module: &Arc<Module>, is_rehearsal: bool) -> Self {
-        Self { module: module.clone(), is_rehearsal, ..self }
+    pub fn with_module(self, module: &'static Module, is_rehearsal: bool) -> Self {
+        Self { module: Some(module), is_rehearsal, ..self }
     }
 
     fn reread(&mut self) {

@@ -30,7 +30,7 @@ impl Draft<'_> {
         let mut thumbprints: Vec<String> = named.into_iter().filter_map(|identity| identity.thumbprint).collect();
         thumbprints.dedup();
         if !thumbprints.is_empty() {
-            self.story.push("Relying parties trust it until they next fetch the key set.".into());
+            self.story.push("Relying parties trust the revoked key until they next fetch the key set.".into());
             self.story.push("To keep it out of restored backups too, add its thumbprint to IAM_REVOKED_KEYS:".into());
             self.story.extend(thumbprints);
         }

@@ -3,10 +3,9 @@
 mod objects;
 mod sessions;
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use cryptoki::error::Error;
+use cryptoki::error::{Error, RvError};
 
 pub use self::objects::Placed;
 pub use self::sessions::Module;
@@ -32,8 +31,12 @@ pub enum HardwareError {
         "the token is locked or has one PIN try left, which jwksd will not risk; log in once with the vendor's tool"
     )]
     LastTry,
-    #[error("the token has no such private key; to generate one, leave object= and id= out of the URI")]
+    #[error("the token has no such private key")]
     NoKey,
+    #[error("the private key has no public object with the same label and id, and an EC key needs one")]
+    NoPublicKey,
+    #[error("the token does not take this key or algorithm: {0:?}")]
+    NotPermitted(RvError),
     #[error("several keys match the URI; add id= to it")]
     SeveralKeys,
     #[error("only RSA and EC keys that sign, with an RS, PS or ES algorithm, can be in a module")]
@@ -48,22 +51,34 @@ pub enum HardwareError {
 
 impl From<Error> for HardwareError {
     fn from(error: Error) -> Self {
-        Self::Failed(match error {
-            Error::Pkcs11(code, function) => format!("{code:?} in {function:?}"),
-            other => other.to_string(),
-        })
+        use RvError::{
+            KeyFunctionNotPermitted, KeySizeRange, KeyTypeInconsistent, MechanismInvalid, MechanismParamInvalid,
+        };
+        match error {
+            // These are about one key, and no reason to start the module over.
+            Error::Pkcs11(
+                code @ (KeyFunctionNotPermitted
+                | KeySizeRange
+                | KeyTypeInconsistent
+                | MechanismInvalid
+                | MechanismParamInvalid),
+                _,
+            ) => Self::NotPermitted(code),
+            Error::Pkcs11(code, function) => Self::Failed(format!("{code:?} in {function:?}")),
+            other => Self::Failed(other.to_string()),
+        }
     }
 }
 
 impl Module {
     /// For commands. A call that hangs is left behind on its thread.
     pub fn within<T: Send + 'static>(
-        self: &Arc<Self>,
+        &'static self,
         limit: Duration,
         work: impl FnOnce(&Self) -> Result<T, HardwareError> + Send + 'static,
     ) -> Result<T, HardwareError> {
-        let ((sender, receiver), module) = (std::sync::mpsc::channel(), self.clone());
-        let thread = std::thread::Builder::new().spawn(move || drop(sender.send(work(&module))));
+        let (sender, receiver) = std::sync::mpsc::channel();
+        let thread = std::thread::Builder::new().spawn(move || drop(sender.send(work(self))));
         thread.map_err(|error| HardwareError::Failed(error.to_string()))?;
         receiver.recv_timeout(limit).unwrap_or(Err(HardwareError::Timeout(limit)))
     }

@@ -96,6 +96,7 @@ fn find(session: &Session, uri: &Uri, class: ObjectClass) -> Result<ObjectHandle
     let template: Vec<_> = [Some(Attribute::Class(class)), label, id].into_iter().flatten().collect();
     match session.find_objects(&template)?[..] {
         [only] => Ok(only),
+        [] if class == ObjectClass::PUBLIC_KEY => Err(HardwareError::NoPublicKey),
         [] => Err(HardwareError::NoKey),
         _ => Err(HardwareError::SeveralKeys),
     }

@@ -1,13 +1,13 @@
 //! Loading the module, logging in, pooling sessions, and starting over after a failure.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
+use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
 use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
 use cryptoki::error::{Error, RvError};
 use cryptoki::object::ObjectHandle;
-use cryptoki::session::{Session, UserType};
+use cryptoki::session::{Session, SessionState, UserType};
 use cryptoki::slot::{Slot, TokenInfo};
 use cryptoki::types::AuthPin;
 
@@ -46,14 +46,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Module {
-    /// The library is not loaded until a key needs it.
-    pub fn new(settings: &Pkcs11Settings) -> Arc<Self> {
-        Arc::new(Self {
+    /// The library is not loaded until a key needs it, and it is never dropped: a thread that closed its sessions while
+    /// the process exits would run into the library's own destructors.
+    pub fn new(settings: &Pkcs11Settings) -> &'static Self {
+        Box::leak(Box::new(Self {
             settings: settings.clone(),
             loaded: RwLock::default(),
             refused: Mutex::default(),
             loading: Mutex::default(),
-        })
+        }))
     }
 
     /// Runs `work` on a session with the token of `uri`. After a failure of the module, the next call gets a new one.
@@ -116,7 +117,10 @@ impl Module {
     fn open(&self, library: &Pkcs11, token: &Uri, writes: bool) -> Result<Line, HardwareError> {
         let (slot, info) = find_token(library, token)?;
         let session = if writes { library.open_rw_session(slot) } else { library.open_ro_session(slot) }?;
-        if info.login_required() {
+        // A login holds for all of a process's sessions with the token.
+        let is_public =
+            matches!(session.get_session_info()?.session_state(), SessionState::RoPublic | SessionState::RwPublic);
+        if info.login_required() && is_public {
             self.log_in(&session, &info)?;
         }
         Ok(Line { session, keys: HashMap::new() })
@@ -138,7 +142,8 @@ impl Module {
                 | RvError::PinInvalid
                 | RvError::PinLenRange
                 | RvError::PinExpired
-                | RvError::PinLocked,
+                | RvError::PinLocked
+                | RvError::VendorDefined(_),
                 _,
             )) => {
                 refused.insert(token.serial_number().to_owned());

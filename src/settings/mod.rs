@@ -98,6 +98,13 @@ impl Settings {
             findings
                 .warn("IAM_KEY_STORE_PASSPHRASE is under 16 characters, so a stolen file could be opened by guessing");
         }
+        if current.is_none()
+            && [&vars.key_store_previous_passphrase, &vars.key_store_previous_passphrase_file]
+                .iter()
+                .any(|variable| variable.value.is_some())
+        {
+            findings.warn("only the previous passphrase is set; with IAM_KEY_STORE_PASSPHRASE empty, a new keystore is plain text");
+        }
         let log_filter = vars.log.parse(findings, values::log_filter);
         Some(Self {
             passphrases: Passphrases {

@@ -25,7 +25,7 @@ const MODULE_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Workers {
     pub pool: Pool,
-    module: Arc<Module>,
+    module: &'static Module,
     /// The module has threads of its own, so when it hangs no other key waits.
     module_pool: Pool,
     /// By thumbprint, how the last signature of each hardware key went.
@@ -50,7 +50,7 @@ impl Workers {
                 move || own.material.sign(alg, token.signing_input()).map(|signature| token.with_signature(&signature));
             return Ok(self.pool.run(is_quick(key.kind()), sign).await??);
         }
-        let module = self.module.clone();
+        let module = self.module;
         let sign = move || {
             let (uri, public) = own.pkcs11.as_ref().zip(own.material.public())?;
             Some(module.sign(uri, public, alg, token.signing_input()).map(|signature| token.with_signature(&signature)))

@@ -144,6 +144,8 @@ fn a_key_that_the_uri_names_is_adopted_and_a_wrong_one_never_signs() {
     softhsm(&site, &["--import", "key.pem", "--token", "issuer", "--label", "my key", "--id", "0a"]);
     let add = |alg, uri: &str| site.attempt(&["keys", "add", "--alg", alg, "--kid", "old", "--pkcs11", uri], "");
     assert_mentions(&add("RS256", "pkcs11:object=my%20key").err, &["does not fit"]);
+    // Many times, since a crash on the way out would be a race.
+    (0..40).for_each(|_| assert_eq!(add("ES384", "pkcs11:object=my%20key").code, 1));
     assert_mentions(&add("ES256", "pkcs11:object=typo").err, &["no such private key"]);
     assert_mentions(&add("ES256", "pkcs11:token=typo").err, &["no token"]);
     assert_eq!((add("ES256", "pkcs11:object=my%20key").code, objects(&site)), (0, 2));

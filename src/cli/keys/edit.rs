@@ -1,7 +1,5 @@
 //! What all edits share: lock, change, judge, save, tell.
 
-use std::sync::Arc;
-
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::base::clock;
@@ -21,7 +19,7 @@ const LONGEST_PAUSE: Span = Span::seconds(60);
 pub struct Editor<'a> {
     settings: &'a Settings,
     dry_run: bool,
-    module: Arc<Module>,
+    module: &'static Module,
 }
 
 impl<'a> Editor<'a> {
@@ -38,7 +36,7 @@ impl<'a> Editor<'a> {
         let attempt = |is_rehearsal| -> Outcome<Edited> {
             // The clock is read once the lock is ours, since the wait may have been long.
             let mut draft =
-                Draft::new(document.clone(), self.settings, clock::now()).with_module(&self.module, is_rehearsal);
+                Draft::new(document.clone(), self.settings, clock::now()).with_module(self.module, is_rehearsal);
             change(&mut draft)?;
             Ok(draft.finish()?)
         };
