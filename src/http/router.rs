@@ -51,8 +51,11 @@ pub fn finish(router: Router<&'static App>, app: &'static App) -> Router {
     router
         .fallback(async || ApiError::NotFound)
         .method_not_allowed_fallback(async || ApiError::WrongMethod)
-        .layer(CatchPanicLayer::custom(|_: Box<dyn Any + Send>| ApiError::Bug.into_response()))
-        .layer(SetResponseHeaderLayer::overriding(CACHE_CONTROL, HeaderValue::from_static("no-store")))
+        // As one layer, since axum boxes each route once more for every call of `layer`.
+        .layer((
+            SetResponseHeaderLayer::overriding(CACHE_CONTROL, HeaderValue::from_static("no-store")),
+            CatchPanicLayer::custom(|_: Box<dyn Any + Send>| ApiError::Bug.into_response()),
+        ))
         .with_state(app)
 }
 
