@@ -33,6 +33,8 @@ pub fn run(settings: Settings, warnings: Findings, on_listening: impl FnOnce(&Se
             return Err(Failed(findings));
         }
         log_findings(&findings);
+        // aws-lc gathers entropy for tens of milliseconds at its first use, which must not fall on a serving thread.
+        std::thread::Builder::new().spawn(|| drop(crate::jose::random(1)))?;
         let live = reloader.live.clone();
         let reload = reloader.spawn()?;
         let server = Server::start(App::start(live.clone()))?;
