@@ -31,7 +31,6 @@ fn target(name: &str) -> Target {
         "jws" => Target { seeds: token::jws_seeds, check: token::jws },
         "jwe" => Target { seeds: token::jwe_seeds, check: token::jwe },
         "request" => Target { seeds: requests::body_seeds, check: requests::body },
-        "http" => Target { seeds: requests::http_seeds, check: requests::http },
         _ => panic!("FUZZ_TARGET names no target; see fuzz/run"),
     }
 }

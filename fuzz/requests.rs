@@ -1,19 +1,9 @@
-//! Request bodies, and the HTTP fast path against hyper.
+//! Request bodies.
 
-use std::sync::OnceLock;
-
-use hyper::http::request::Parts;
 use serde_json::Value;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::fixture::{Fixture, ISSUER, NOW, seeds};
-use jwksd::http::app::App;
-use jwksd::http::response::Response;
 use jwksd::http::routes::form::Form;
-use jwksd::http::routes::router::Public;
-use jwksd::http::transport::connection_table::ConnectionTable;
-use jwksd::http::transport::handler::{Handler, RequestBody};
-use jwksd::http::transport::listener::Listener;
 use jwksd::jose::b64;
 use jwksd::policy::{Approved, Caller};
 use jwksd::tokens::verify::Expectation;
@@ -80,89 +70,4 @@ fn assert_granted(fixture: &Fixture, approved: &Approved<'_>) {
         assert!(is_granted, "{name}: {value}");
     }
     assert!(["sub", "aud", "tenant"].iter().all(|name| claims.contains_key(*name)));
-}
-
-/// Where one write of the client ends and the next begins.
-const PAUSE: u8 = 0xff;
-
-pub fn http_seeds(_: &Fixture) -> Vec<Vec<u8>> {
-    let get = "GET /.well-known/openid-configuration HTTP/1.1\r\nHost: a\r\n";
-    let requests = [
-        format!("{get}\r\n"),
-        format!("{get}If-None-Match: W/\"a\", *\r\nConnection: keep-alive\r\n\r\n"),
-        format!("{get}Content-Length: 2\r\n\r\nab"),
-        format!("{get}Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\n\r\n"),
-        format!("{get}Connection: close\r\nUpgrade: h2c\r\nExpect: 100-continue\r\n\r\n"),
-        "\r\nGET //jwks/signing/ HTTP/1.1\nHost: a\nHost: b\n\n".into(),
-        "HEAD http://a/jwk?b HTTP/1.0\r\n\r\n".into(),
-        "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".into(),
-    ];
-    let after_a_get =
-        requests.iter().map(|next| [requests[0].as_bytes(), &[PAUSE], next.as_bytes()].concat()).collect();
-    [seeds(requests), after_a_get].concat()
-}
-
-/// The public routes without the fast path.
-struct HyperOnly(Public);
-
-impl Handler for HyperOnly {
-    async fn answer(&'static self, head: &Parts, body: &mut RequestBody) -> Response {
-        self.0.answer(head, body).await
-    }
-}
-
-struct Listeners {
-    connections: &'static ConnectionTable,
-    fast: &'static Listener<Public>,
-    hyper_only: &'static Listener<HyperOnly>,
-}
-
-/// A connection gets the same answers with the fast path as from hyper alone.
-pub fn http(fixture: &Fixture, input: &[u8]) {
-    static LISTENERS: OnceLock<Listeners> = OnceLock::new();
-    // An HTTP/2 connection never meets the fast path, and its frames come in no fixed order.
-    if input.iter().filter(|byte| **byte != PAUSE).take(3).eq(b"PRI") {
-        return;
-    }
-    fixture.runtime.block_on(async {
-        let Listeners { connections, fast, hyper_only } = LISTENERS.get_or_init(|| {
-            let connections = ConnectionTable::start(10, jwksd::http::limits::IDLE_TIMEOUT);
-            let app = App::new(fixture.live.clone(), connections);
-            let fast = Listener::new(app, Public::new(app), connections, None);
-            Listeners {
-                connections,
-                fast,
-                hyper_only: Listener::new(app, HyperOnly(Public::new(app)), connections, None),
-            }
-        });
-        assert_eq!(exchange(fast, connections, input).await, exchange(hyper_only, connections, input).await);
-    });
-}
-
-/// The lines that come back, each answer's headers sorted and without the date.
-async fn exchange(
-    listener: &'static Listener<impl Handler>,
-    connections: &'static ConnectionTable,
-    input: &[u8],
-) -> Vec<Vec<String>> {
-    let (mut client, server) = tokio::io::duplex(1 << 24);
-    let admitted = connections.admit();
-    let talk = async {
-        for write in input.split(|byte| *byte == PAUSE) {
-            let _ = client.write_all(write).await;
-            tokio::task::yield_now().await;
-        }
-        let _ = client.shutdown().await;
-        let mut received = Vec::new();
-        client.read_to_end(&mut received).await.unwrap();
-        received
-    };
-    let (received, ()) = tokio::join!(biased; talk, listener.serve_connection(server, &admitted.connection));
-    let sorted = |part: &str| {
-        let mut lines: Vec<_> =
-            part.split("\r\n").filter(|line| !line.starts_with("date: ")).map(String::from).collect();
-        lines.sort();
-        lines
-    };
-    String::from_utf8_lossy(&received).split("\r\n\r\n").map(sorted).collect()
 }

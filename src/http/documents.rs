@@ -1,6 +1,4 @@
-//! The answer to a request for a key set or discovery, for hyper and for the fast path. Both see only rendered bytes.
-
-use std::io::Write;
+//! The answer to a request for a key set or discovery. It sees only rendered bytes.
 
 use hyper::header::{self, HeaderMap, HeaderValue};
 use hyper::{Method, StatusCode};
@@ -14,28 +12,22 @@ const METHODS: &str = "GET, HEAD, OPTIONS";
 
 /// The headers that all documents share, made once.
 pub struct DocumentHeaders {
-    /// The headers as hyper takes them.
     map: HeaderMap,
-    /// The same headers as HTTP/1.1 lines, for the fast path.
-    lines: String,
 }
 
 impl DocumentHeaders {
     pub fn new(site: &Site) -> Self {
         let mut map = HeaderMap::new();
-        let mut lines = String::new();
         for (name, value) in
             [(header::CACHE_CONTROL, site.cache_control.header.as_str()), (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*")]
         {
             // Settings allow only ASCII in Cache-Control, so no header is ever left out.
             let Ok(parsed) = HeaderValue::from_str(value) else { continue };
-            lines += &format!("{name}: {value}\r\n");
             map.insert(name, parsed);
         }
-        Self { map, lines }
+        Self { map }
     }
 
-    /// The answer through hyper.
     pub fn answer(&self, document: &Rendered, method: &Method, request: &HeaderMap) -> Response {
         match *method {
             Method::GET | Method::HEAD => {}
@@ -57,24 +49,10 @@ impl DocumentHeaders {
         *response.headers_mut() = headers;
         response
     }
-
-    /// The start of the same answer to an HTTP/1.1 GET, a 200 or a 304. `Date` and the empty line are missing.
-    pub fn write_head(&self, out: &mut Vec<u8>, document: &Rendered, status: StatusCode) {
-        if status == StatusCode::NOT_MODIFIED {
-            out.extend_from_slice(b"HTTP/1.1 304 Not Modified\r\n");
-        } else {
-            out.extend_from_slice(b"HTTP/1.1 200 OK\r\ncontent-type: application/json\r\n");
-            // A Vec takes every write.
-            let _ = write!(out, "content-length: {}\r\n", document.body.len());
-        }
-        for part in [&self.lines, "etag: ", &document.etag, "\r\n"] {
-            out.extend_from_slice(part.as_bytes());
-        }
-    }
 }
 
 /// The weak comparison of RFC 9110 section 13.1.2: a proxy that compresses marks our tag `W/`.
-pub fn matches_etag(condition: &[u8], etag: &str) -> bool {
+fn matches_etag(condition: &[u8], etag: &str) -> bool {
     let mut tags = std::str::from_utf8(condition).unwrap_or_default().split(',').map(str::trim);
     tags.any(|tag| tag == "*" || tag.trim_start_matches("W/") == etag)
 }

@@ -218,27 +218,9 @@ fn a_burst_beyond_the_limit_on_connections_waits_and_is_answered() {
 }
 
 #[test]
-fn the_fast_path_and_hyper_give_the_same_answers_and_hand_over_without_loss() {
+fn an_http_1_connection_stays_one_and_a_body_is_never_taken_for_a_request() {
     let server = Site::with(&[rsa("rsa1")]).serve();
-    let (get, etag) = (
-        |more: &str| format!("GET /jwk HTTP/1.1\r\nHost: x\r\n{more}\r\n"),
-        server.get(JWKS).header("etag").to_owned(),
-    );
-    let lines = |answer: String| {
-        let date = answer.lines().find_map(|line| line.strip_prefix("date: ")).unwrap();
-        assert!((jiff::fmt::rfc2822::parse(date).unwrap().timestamp().as_second() - now()).abs() < 30);
-        answer
-            .split("\r\n")
-            .filter(|line| !line.starts_with("date"))
-            .map(String::from)
-            .collect::<std::collections::BTreeSet<_>>()
-    };
-    for condition in [String::new(), format!("If-None-Match: W/{etag}\r\n")] {
-        let [fast, hyper] = ["", "Content-Length: 0\r\n"]
-            .map(|more| lines(next_answer(&mut open(&server, get(&format!("{condition}{more}"))))));
-        assert_eq!(fast, hyper);
-    }
-
+    let get = |more: &str| format!("GET /jwk HTTP/1.1\r\nHost: x\r\n{more}\r\n");
     let mut socket = open(&server, get(""));
     next_answer(&mut socket);
     socket.write_all(&http2::preface()).unwrap();

@@ -53,8 +53,6 @@ fn allowed_methods(path: &str) -> &'static str {
 }
 
 impl Handler for Public {
-    const SERVES_DOCUMENTS: bool = true;
-
     async fn answer(&'static self, head: &Parts, body: &mut RequestBody) -> Response {
         let app = self.app;
         match app.live.settings.site.routes.resolve(head.uri.path()) {

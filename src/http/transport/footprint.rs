@@ -4,7 +4,7 @@
 
 const KIB: usize = 1 << 10;
 
-/// The connection's task, and the buffers of the fast path.
+/// The connection's task.
 pub const SOCKET: usize = 12 * KIB;
 pub const TLS: usize = 36 * KIB;
 pub const HTTP1: usize = 36 * KIB;

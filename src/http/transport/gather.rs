@@ -17,7 +17,7 @@ const LONGEST_READ: usize = 15 << 10;
 
 /// The part that hyper gets. Its flush does nothing, and its shutdown sends all that has gathered.
 pub struct Gathering<S> {
-    /// What the fast path has read, and hyper must begin with.
+    /// What was read to tell the protocol, and hyper must begin with.
     unread: Bytes,
     stream: Arc<Mutex<BufWriter<S>>>,
 }

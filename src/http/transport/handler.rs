@@ -11,9 +11,6 @@ use crate::http::response::Response;
 
 /// What a listener does with a request.
 pub trait Handler: Sync + 'static {
-    /// Whether the fast path may answer for it.
-    const SERVES_DOCUMENTS: bool = false;
-
     /// A HEAD request is answered as a GET is. The listener leaves the body out.
     fn answer(&'static self, head: &Parts, body: &mut RequestBody) -> impl Future<Output = Response> + Send;
 }

@@ -1,4 +1,4 @@
-//! The `Host` rule of RFC 9112 section 3.2, for both HTTP paths. Nothing else is ever taken from that header.
+//! The `Host` rule of RFC 9112 section 3.2. Nothing else is ever taken from that header.
 
 use hyper::Version;
 

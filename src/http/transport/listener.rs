@@ -1,4 +1,4 @@
-//! Accepts the connections of one socket, and takes each through TLS, the fast path and hyper.
+//! Accepts the connections of one socket, and takes each through TLS and hyper.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -16,14 +16,13 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, Response, Version};
 use hyper_util::rt::TokioIo;
 use hyper_util::server::conn::auto;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
 
 use super::connection::{Answer, Connection, InFlight, Phase};
 use super::connection_table::ConnectionTable;
 use super::executor::EagerExecutor;
-use super::fast_path::{self, Handover};
 use super::handler::{Handler, RequestBody};
 use super::stream::TrackedStream;
 use super::{date, footprint, gather, host};
@@ -38,15 +37,15 @@ const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// How much of an HTTP/2 connection's answers may gather for one write: a TLS record.
 const GATHERED_BYTES: usize = 16 << 10;
 
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
+
 pub struct Listener<H> {
     app: &'static App,
     handler: H,
     connections: &'static ConnectionTable,
     tls: Option<TlsAcceptor>,
-    /// `http` serves a new connection, which may be of either version. `http1` serves one that has had an HTTP/1.1
-    /// answer.
-    http: auto::Builder<EagerExecutor>,
     http1: auto::Builder<EagerExecutor>,
+    http2: auto::Builder<EagerExecutor>,
 }
 
 impl<H: Handler> Listener<H> {
@@ -61,7 +60,14 @@ impl<H: Handler> Listener<H> {
         http.http1().header_read_timeout(None).max_buf_size(HEADER_BYTES).half_close(true);
         http.http2().max_concurrent_streams(HTTP2_STREAMS).max_header_list_size(HEADER_BYTES as u32);
         http.http2().initial_connection_window_size(HTTP2_WINDOW_BYTES).initial_stream_window_size(HTTP2_WINDOW_BYTES);
-        Box::leak(Box::new(Self { app, handler, connections, tls, http1: http.clone().http1_only(), http }))
+        Box::leak(Box::new(Self {
+            app,
+            handler,
+            connections,
+            tls,
+            http1: http.clone().http1_only(),
+            http2: http.http2_only(),
+        }))
     }
 
     pub async fn accept(&'static self, listener: TcpListener) -> Infallible {
@@ -96,44 +102,30 @@ impl<H: Handler> Listener<H> {
         }
     }
 
-    pub async fn serve_connection(
+    async fn serve_connection(
         &'static self,
         mut stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         connection: &Arc<Connection>,
     ) {
-        let routes = H::SERVES_DOCUMENTS.then_some(&self.app.live.settings.site.routes);
-        let handover = connection
-            .until_shutdown(pin!(fast_path::serve(self.app, routes, &mut stream, connection)))
-            .await
-            .flatten();
-        let Some(handover) = handover else {
+        let Some(Some(opening)) = connection.until_shutdown(pin!(read_opening(&mut stream))).await else {
             // One try, without waiting: a client that does not read must not hold its place.
             let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut stream).poll_shutdown(cx))).await;
             return;
         };
-        if handover.is_http2() {
+        let is_http2 = opening == HTTP2_PREFACE;
+        if is_http2 {
             connection.state().phase = Phase::Http2 { requests: 0 };
         }
-        connection.state().footprint.layers += if handover.is_http2() { footprint::HTTP2 } else { footprint::HTTP1 };
-        // Boxed, so that a connection on the fast path does not carry the room for hyper.
-        Box::pin(self.serve_with_hyper(handover, stream, connection)).await;
-    }
-
-    async fn serve_with_hyper(
-        &'static self,
-        handover: Handover,
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        connection: &Arc<Connection>,
-    ) {
-        let http = if handover.is_http1 { &self.http1 } else { &self.http };
+        connection.state().footprint.layers += if is_http2 { footprint::HTTP2 } else { footprint::HTTP1 };
         // HTTP/1.1 has one answer at a time, and so nothing to gather.
-        let gathered_bytes = if handover.is_http2() { GATHERED_BYTES } else { 0 };
-        let (stream, flusher) = gather::split(handover.unread, stream, gathered_bytes);
+        let gathered_bytes = if is_http2 { GATHERED_BYTES } else { 0 };
+        let (stream, flusher) = gather::split(opening.into(), stream, gathered_bytes);
         let service = service_fn(|request: Request<Incoming>| {
             let in_flight = connection.begin_request(request.version());
             self.answer(request, in_flight)
         });
-        let mut serving = pin!(http.serve_connection(TokioIo::new(stream), service));
+        let http = if is_http2 { &self.http2 } else { &self.http1 };
+        let mut serving = Box::pin(http.serve_connection(TokioIo::new(stream), service));
         let mut is_shutting_down = false;
         let mut has_ended = false;
         poll_fn(|cx| {
@@ -174,4 +166,13 @@ impl<H: Handler> Listener<H> {
         }
         Ok(response.map(|body| Full::new(Bytes::from_owner(Answer::new(body, in_flight)))))
     }
+}
+
+/// Reads as much as shows whether the client speaks HTTP/2. It gives `None` if the connection ends first.
+async fn read_opening(stream: &mut impl Socket) -> Option<Vec<u8>> {
+    let mut opening = Vec::with_capacity(HTTP2_PREFACE.len());
+    while opening != HTTP2_PREFACE && HTTP2_PREFACE.starts_with(&opening) {
+        stream.read_buf(&mut opening).await.ok().filter(|count| *count > 0)?;
+    }
+    Some(opening)
 }

@@ -1,10 +1,9 @@
-//! Connections: accepting them, TLS, their deadlines, and the way to hyper or the fast path.
+//! Connections: accepting them, TLS, their deadlines, and the way to hyper.
 
 mod connection;
 pub mod connection_table;
 mod date;
 mod executor;
-mod fast_path;
 mod footprint;
 mod gather;
 pub mod handler;
