@@ -4,6 +4,9 @@ use std::time::{Duration, SystemTime};
 
 use super::time::Time;
 
+/// Where a server gets the time. It is `now`, except in tests.
+pub type Clock = Box<dyn Fn() -> Time + Send + Sync>;
+
 pub fn now() -> Time {
     Time::from_epoch(i64::try_from(since_epoch().as_secs()).unwrap_or(i64::MAX))
 }

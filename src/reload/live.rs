@@ -6,7 +6,7 @@ use arc_swap::{ArcSwap, Guard};
 
 use super::health::Health;
 use super::tls::TlsCertificate;
-use crate::base::clock;
+use crate::base::clock::Clock;
 use crate::base::sync::lock;
 use crate::base::time::Time;
 use crate::keyring::Keyring;
@@ -45,6 +45,7 @@ pub struct Live {
     pub replay_store: Option<Arc<ReplayStore>>,
     /// What the server's own probes of its issuer have found.
     pub probes: Watch,
+    clock: Clock,
     state: ArcSwap<ServingState>,
     /// This is held while a state is rendered and stored, so that an older one never replaces a newer. Reading and
     /// checking keys can be slow, and happen before it is taken.
@@ -53,9 +54,10 @@ pub struct Live {
 }
 
 impl Live {
-    pub(super) fn new(settings: Settings, loaded: LoadedFiles, now: Time) -> Self {
+    pub(super) fn new(settings: Settings, loaded: LoadedFiles, clock: Clock) -> Self {
         Self {
-            state: ArcSwap::from_pointee(ServingState::new(loaded, &settings, now)),
+            state: ArcSwap::from_pointee(ServingState::new(loaded, &settings, clock())),
+            clock,
             signers: Signers::new(&settings),
             spent_tokens: SpentTokens::default(),
             replay_store: ReplayStore::new(&settings),
@@ -66,6 +68,10 @@ impl Live {
         }
     }
 
+    pub fn now(&self) -> Time {
+        (self.clock)()
+    }
+
     /// The last good content of each file, for work that outlasts a request.
     pub fn loaded(&self) -> LoadedFiles {
         self.state.load().loaded.clone()
@@ -73,7 +79,7 @@ impl Live {
 
     /// Tries the external keys that have yet to show that they can sign.
     pub async fn try_signers(&self) {
-        self.signers.probe(&self.loaded().keyring, clock::now()).await;
+        self.signers.probe(&self.loaded().keyring, self.now()).await;
     }
 
     /// Without a replay store, there is no fault.
@@ -87,24 +93,20 @@ impl Live {
         // The settings already warn of an issuer with plain HTTP.
         let target = Target { url, roots: None, allows_plain_http: true };
         let keyring = self.loaded().keyring;
-        let expected = Expected { settings: &self.settings, keyring: &keyring, now: clock::now() };
+        let expected = Expected { settings: &self.settings, keyring: &keyring, now: self.now() };
         let report = probe::probe(&target, Some(expected)).await;
-        self.probes.record(report, clock::now());
+        self.probes.record(report, self.now());
     }
 
     /// The state for this very second. Asking the clock on each request, and not trusting a timer, keeps the schedule
     /// exact through a clock step, a suspend or a stalled reload.
     pub fn current(&self) -> (Guard<Arc<ServingState>>, Time) {
-        self.current_by(clock::now)
-    }
-
-    fn current_by(&self, clock: impl Fn() -> Time) -> (Guard<Arc<ServingState>>, Time) {
-        let (state, now) = (self.state.load(), clock());
+        let (state, now) = (self.state.load(), self.now());
         if state.snapshot.valid.contains(&now) {
             return (state, now);
         }
         let _swapping = lock(&self.swapping);
-        let (state, now) = (self.state.load(), clock());
+        let (state, now) = (self.state.load(), self.now());
         if !state.snapshot.valid.contains(&now) {
             self.state.store(Arc::new(ServingState::new(state.loaded.clone(), &self.settings, now)));
         }
@@ -122,12 +124,14 @@ impl Live {
     /// Gives back the state that was in service, which requests may still hold.
     pub(super) fn replace(&self, loaded: LoadedFiles) -> Arc<ServingState> {
         let _swapping = lock(&self.swapping);
-        self.state.swap(Arc::new(ServingState::new(loaded, &self.settings, clock::now())))
+        self.state.swap(Arc::new(ServingState::new(loaded, &self.settings, self.now())))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::sync::atomic::{AtomicI64, Ordering};
+
     use super::*;
     use crate::jose::alg::Kind;
     use crate::jose::generate::generate;
@@ -148,11 +152,14 @@ mod tests {
         let settings = Settings::for_test(&[]);
         let keyring = Arc::new(Keyring::new(&Keystore::read(&document, &Default::default()).0, &settings.keys));
         let loaded = LoadedFiles { keyring, policy: Arc::default(), tls: None };
-        let live = Live::new(settings, loaded, Time::from_epoch(1_800_000_000));
+        static OFFSET: AtomicI64 = AtomicI64::new(0);
+        let clock = || Time::from_epoch(1_800_000_000 + OFFSET.load(Ordering::Relaxed));
+        let live = Live::new(settings, loaded, Box::new(clock));
         for (offset, expected) in
             [(99, "old new"), (9000, "new"), (199, "new old"), (0, "old new"), (100, "new old"), (200, "new")]
         {
-            let (state, _) = live.current_by(|| Time::from_epoch(1_800_000_000 + offset));
+            OFFSET.store(offset, Ordering::Relaxed);
+            let (state, _) = live.current();
             let set: serde_json::Value = serde_json::from_slice(&state.snapshot.document(AllKeys).body).unwrap();
             let kids: Vec<_> = set["keys"].as_array().unwrap().iter().map(|key| key["kid"].as_str().unwrap()).collect();
             assert_eq!(kids.join(" "), expected, "at {offset}");

@@ -15,10 +15,11 @@ use super::live::{Live, LoadedFiles, ServingState};
 use super::requests::{FinishedWrites, ReloadRequests};
 use super::tls::TlsCertificate;
 use super::watched_file::{FileState, WatchedFile};
+use crate::base::clock::{self, Clock};
 use crate::base::files::Sources;
 use crate::base::finding::{Findings, Severity};
+use crate::base::log;
 use crate::base::time::Time;
-use crate::base::{clock, log};
 use crate::keyring::{self, Keyring, review};
 use crate::policy::Policy;
 use crate::probe::LastingError;
@@ -71,6 +72,14 @@ struct ChangeCounters {
 impl Reloader {
     /// Reads every file. An `Err` lists why files were refused. The findings beside an `Ok` may still stop the start.
     pub fn open(settings: Settings, settings_warnings: Findings) -> Result<(Self, Findings), Findings> {
+        Self::open_with_clock(settings, settings_warnings, Box::new(clock::now))
+    }
+
+    pub fn open_with_clock(
+        settings: Settings,
+        settings_warnings: Findings,
+        clock: Clock,
+    ) -> Result<(Self, Findings), Findings> {
         let stall_timeout = (settings.reload_poll.to_duration() * STALL_POLLS).max(MIN_STALL_TIMEOUT);
         let keystore = WatchedFile::open("keystore", stall_timeout, |sources| keyring::load(&settings, sources));
         let policy = WatchedFile::open("policy", stall_timeout, |sources| Policy::load(&settings, None, sources));
@@ -87,9 +96,9 @@ impl Reloader {
         let (tls, certificate) = tls?;
         let loaded =
             LoadedFiles { keyring: Arc::new(keyring), policy: Arc::new(first_policy), tls: certificate.map(Arc::new) };
-        let now = clock::now();
+        let now = clock();
         let mut reloader = Self {
-            live: Arc::new(Live::new(settings, loaded.clone(), now)),
+            live: Arc::new(Live::new(settings, loaded.clone(), clock)),
             settings_warnings,
             keystore,
             policy,
@@ -106,7 +115,7 @@ impl Reloader {
 
     /// A warning for each sort of published key that some clients cannot read. It is given once, at the start.
     pub fn new_key_types(&self) -> Findings {
-        review::new_key_types(None, &self.live.loaded().keyring, &self.live.settings, clock::now())
+        review::new_key_types(None, &self.live.loaded().keyring, &self.live.settings, self.live.now())
     }
 
     /// Follows the files from a thread of its own, which never touches one itself.
@@ -196,7 +205,7 @@ impl Reloader {
         let mut loaded = self.live.loaded();
         let mut is_changed = false;
         if let Some(keyring) = self.keystore.finish_attempt() {
-            let now = clock::now();
+            let now = self.live.now();
             self.history.note_edit(&loaded.keyring, &keyring, settings, now);
             // Forget that these warnings were logged, so that a second edit with the same risk is logged too.
             self.logged = self.logged.new_since(&self.history.warnings(now));
@@ -220,7 +229,7 @@ impl Reloader {
     /// Logs what differs from the last time, so an unchanged service is silent, and does no work either.
     fn report(&mut self) {
         let loaded = self.live.loaded();
-        let now = clock::now();
+        let now = self.live.now();
         let counters = ChangeCounters {
             files: self.revision(),
             signers: self.live.signers.revision(),
