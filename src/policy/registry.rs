@@ -105,13 +105,13 @@ impl Policy {
         name == OPERATOR || self.clients.contains_key(name)
     }
 
-    pub fn authenticate(&self, id: &str, secret: &str) -> Option<&Client> {
+    pub fn authenticate(&self, id: &str, secret: &str) -> Option<&Arc<Client>> {
         if secret.is_empty() {
             return None;
         }
         // Hashed before the look-up, so that an unknown id takes as long as a wrong secret.
         let digest = sha256(secret.as_bytes());
-        let client = self.client(id)?;
+        let client = self.clients.get(id)?;
         client.has_secret(&digest).then_some(client)
     }
 

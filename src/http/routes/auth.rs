@@ -1,5 +1,7 @@
 //! Who is calling. The `identify` functions check credentials and change nothing; `serve` then lets the request in, once.
 
+use std::sync::Arc;
+
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -16,23 +18,23 @@ use crate::tokens::credential::{self, Admission, Refusal, SpendError, UnfitReaso
 use crate::tokens::{Context, Failure};
 
 /// Someone whose credentials are good. Only `serve` makes a caller of it.
-pub struct Identified<'a> {
+pub struct Identified {
     /// The client, or `None` for the holder of the API token.
-    client: Option<&'a Client>,
+    client: Option<Arc<Client>>,
     /// The outside tokens that it came with. The audit line and the copied claims come from the last one.
     tokens: Vec<(CredentialSource, Provenance)>,
 }
 
-impl<'a> Identified<'a> {
-    pub fn by_secret(client: &'a Client) -> Self {
-        Self { client: Some(client), tokens: Vec::new() }
+impl Identified {
+    pub fn by_secret(client: &Arc<Client>) -> Self {
+        Self { client: Some(client.clone()), tokens: Vec::new() }
     }
 
-    pub fn name(&self) -> &'a str {
-        self.client.map_or(Caller::Operator, |client| Caller::Client(client, None)).name()
+    pub fn name(&self) -> &str {
+        self.client.as_ref().map_or(Caller::Operator, |client| Caller::Client(client, None)).name()
     }
 
-    pub fn lane(&self) -> Lane<'a> {
+    pub fn lane(&self) -> Lane<'_> {
         Lane::Caller(self.name())
     }
 
@@ -44,7 +46,7 @@ impl<'a> Identified<'a> {
         now: Time,
         work: impl FnOnce(Caller<'s>) -> F,
     ) -> Result<String, ApiError> {
-        let (caller, turns, spending) = match self.client {
+        let (caller, turns, spending) = match &self.client {
             Some(client) => {
                 let provenance = self.tokens.last().map(|(_, provenance)| provenance);
                 (Caller::Client(client, provenance), &client.turns, Some(self.admit(app, client, now).await?))
@@ -90,13 +92,13 @@ impl<'a> Identified<'a> {
 
 /// Identifies the caller by another issuer's token. If the request has shown a credential already, which is `known`,
 /// the token must be the same client's.
-pub async fn identify_by_token<'a>(
+pub async fn identify_by_token(
     app: &App,
-    context: Context<'a>,
+    context: Context<'_>,
     (source, token): (CredentialSource, &str),
-    known: Option<Identified<'a>>,
+    known: Option<Identified>,
     client_id: Option<&str>,
-) -> Result<Identified<'a>, ApiError> {
+) -> Result<Identified, ApiError> {
     let client_id = known.as_ref().map(Identified::name).or(client_id);
     let proof = app.anonymous_turns.take(|| credential::identify(context, token.trim(), client_id)).await;
     let proof = proof.map_err(|refusal| refuse(app, source, refusal))?;
@@ -119,11 +121,7 @@ fn refuse(app: &App, source: CredentialSource, refusal: Refusal) -> ApiError {
 
 /// Identifies a caller of `/v1` by a secret in the `Authorization` header. Gives `None` if the header may hold a
 /// platform's token instead.
-pub fn try_identify_by_secret<'a>(
-    app: &App,
-    policy: &'a Policy,
-    headers: &HeaderMap,
-) -> Result<Option<Identified<'a>>, ApiError> {
+pub fn try_identify_by_secret(app: &App, policy: &Policy, headers: &HeaderMap) -> Result<Option<Identified>, ApiError> {
     match identify_by_secret(app, policy, headers) {
         Err(ApiError::Unauthorized(AuthScheme::Bearer)) if policy.has_identities() => Ok(None),
         outcome => outcome.map(Some),
@@ -131,16 +129,16 @@ pub fn try_identify_by_secret<'a>(
 }
 
 /// Identifies a caller of `/v1` by a platform's token in the `Authorization` header.
-pub async fn identify_by_bearer_token<'a>(
+pub async fn identify_by_bearer_token(
     app: &App,
-    context: Context<'a>,
+    context: Context<'_>,
     headers: &HeaderMap,
-) -> Result<Identified<'a>, ApiError> {
+) -> Result<Identified, ApiError> {
     identify_by_token(app, context, (CredentialSource::Bearer, authorization(headers).1), None, None).await
 }
 
 /// Identifies the caller by the API token or a client's secret in the `Authorization` header.
-pub fn identify_by_secret<'a>(app: &App, policy: &'a Policy, headers: &HeaderMap) -> Result<Identified<'a>, ApiError> {
+pub fn identify_by_secret(app: &App, policy: &Policy, headers: &HeaderMap) -> Result<Identified, ApiError> {
     let (scheme, credential) = authorization(headers);
     if scheme.eq_ignore_ascii_case("bearer") {
         if !is_api_token(app, credential) {
@@ -168,7 +166,7 @@ fn is_api_token(app: &App, credential: &str) -> bool {
 }
 
 /// RFC 6749 section 2.3.1 has both parts form-encoded, and curl and most HTTP libraries send them as they are.
-fn basic<'a>(policy: &'a Policy, credential: &str) -> Option<&'a Client> {
+fn basic<'a>(policy: &'a Policy, credential: &str) -> Option<&'a Arc<Client>> {
     let decoded = Zeroizing::new(STANDARD.decode(credential).ok()?);
     let (id, secret) = std::str::from_utf8(&decoded).ok()?.split_once(':')?;
     let unescape = |text: &str| {

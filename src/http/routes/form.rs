@@ -1,33 +1,34 @@
 //! The parameters of an OAuth request.
 
-use std::borrow::Cow;
-
 use crate::tokens::Failure;
 
 /// RFC 6749 section 3.2: an empty parameter is an absent one, unknown ones are ignored, and none may be repeated.
-pub struct Form<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
+pub struct Form(Vec<(String, String)>);
 
-impl<'a> Form<'a> {
+impl Form {
     /// Parses the body. It ignores `Content-Type`, which many clients leave at a default.
-    pub fn parse(body: &'a [u8]) -> Result<Self, Failure> {
+    pub fn parse(body: &[u8]) -> Result<Self, Failure> {
         let other = match body.trim_ascii_start() {
             [b'{', ..] => "JSON",
             [b'-', b'-', ..] => "multipart",
-            _ => return Ok(Self(form_urlencoded::parse(body).filter(|(_, value)| !value.is_empty()).collect())),
+            _ => {
+                return Ok(Self(
+                    form_urlencoded::parse(body).into_owned().filter(|(_, value)| !value.is_empty()).collect(),
+                ));
+            }
         };
         Err(Failure::BadRequest(format!("the body is {other}; send it as a form, application/x-www-form-urlencoded")))
     }
 
     /// The memory that it takes beside the body. That can be many times the body's size.
     pub fn heap_bytes(&self) -> usize {
-        let owned = |text: &Cow<'_, str>| if let Cow::Owned(text) = text { text.capacity().max(16) } else { 0 };
-        let texts: usize = self.0.iter().map(|(name, value)| owned(name) + owned(value)).sum();
-        self.0.capacity() * size_of::<(Cow<'_, str>, Cow<'_, str>)>() + texts
+        let texts: usize = self.0.iter().map(|(name, value)| name.capacity().max(16) + value.capacity().max(16)).sum();
+        self.0.capacity() * size_of::<(String, String)>() + texts
     }
 
     /// Every value of a parameter that RFC 8707 or RFC 8693 allows to be repeated.
     pub fn all(&self, name: &'static str) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(move |(known, _)| known == name).map(|(_, value)| value.as_ref())
+        self.0.iter().filter(move |(known, _)| known == name).map(|(_, value)| value.as_str())
     }
 
     pub fn optional(&self, name: &'static str) -> Result<Option<&str>, Failure> {

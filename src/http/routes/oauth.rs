@@ -41,7 +41,7 @@ pub async fn introspect(app: &App, head: &Parts, body: &mut RequestBody) -> Resp
     .await
 }
 
-async fn grant(app: &App, context: Context<'_>, caller: Caller<'_>, form: &Form<'_>) -> Result<String, Failure> {
+async fn grant(app: &App, context: Context<'_>, caller: Caller<'_>, form: &Form) -> Result<String, Failure> {
     let client = caller.oauth_client()?;
     let grant_type = form.required("grant_type")?;
     let is_assertion_grant = [JWT_BEARER, TOKEN_EXCHANGE].contains(&grant_type) && caller.provenance().is_some();
@@ -78,7 +78,7 @@ async fn serve(
     endpoint: Endpoint,
     head: &Parts,
     body: &mut RequestBody,
-    work: impl AsyncFnOnce(Context<'_>, Caller<'_>, &Form<'_>) -> Result<String, Failure>,
+    work: impl AsyncFnOnce(Context<'_>, Caller<'_>, &Form) -> Result<String, Failure>,
 ) -> Response {
     exchange::run(app, head, body, ApiError::in_oauth_terms, async |mut exchange| {
         let headers = &head.headers;

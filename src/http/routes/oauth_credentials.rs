@@ -26,13 +26,13 @@ pub enum Endpoint {
 
 /// Identifies the caller by all the credentials of the request. `from_header` is the result for its `Authorization`
 /// header.
-pub async fn identify<'a>(
+pub async fn identify(
     app: &App,
-    context: Context<'a>,
+    context: Context<'_>,
     endpoint: Endpoint,
-    from_header: Option<Identified<'a>>,
-    form: &Form<'_>,
-) -> Result<Identified<'a>, ApiError> {
+    from_header: Option<Identified>,
+    form: &Form,
+) -> Result<Identified, ApiError> {
     let client_id = form.optional("client_id")?;
     let mut known = with_form_secret(context, from_header, client_id, form.optional("client_secret")?)?;
     // With no identity in the policy, these are unknown parameters, which a client with a secret may send.
@@ -47,23 +47,23 @@ pub async fn identify<'a>(
 
 /// Identifies the caller by the `Authorization` header, if there is one. If the policy has no clients, the header is
 /// required.
-pub fn identify_by_header<'a>(
+pub fn identify_by_header(
     app: &App,
-    context: Context<'a>,
+    context: Context<'_>,
     headers: &HeaderMap,
-) -> Result<Option<Identified<'a>>, ApiError> {
+) -> Result<Option<Identified>, ApiError> {
     if !headers.contains_key(AUTHORIZATION) && context.policy.has_clients() {
         return Ok(None);
     }
     auth::identify_by_secret(app, context.policy, headers).map(Some)
 }
 
-fn with_form_secret<'a>(
-    context: Context<'a>,
-    from_header: Option<Identified<'a>>,
+fn with_form_secret(
+    context: Context<'_>,
+    from_header: Option<Identified>,
     client_id: Option<&str>,
     secret: Option<&str>,
-) -> Result<Option<Identified<'a>>, ApiError> {
+) -> Result<Option<Identified>, ApiError> {
     if let Some(known) = from_header {
         if secret.is_some() {
             let reason = "send the credential in the header or in the form, not in both";
@@ -80,7 +80,7 @@ fn with_form_secret<'a>(
     Ok(Some(Identified::by_secret(client.ok_or(ApiError::Unauthorized(AuthScheme::Secret))?)))
 }
 
-fn client_assertion<'f>(form: &'f Form<'_>) -> Result<Option<(CredentialSource, &'f str)>, ApiError> {
+fn client_assertion(form: &Form) -> Result<Option<(CredentialSource, &str)>, ApiError> {
     match (form.optional("client_assertion")?, form.optional("client_assertion_type")?) {
         (None, None) => Ok(None),
         (Some(token), Some(kind)) if ASSERTION_TYPES.contains(&kind) => {
@@ -90,7 +90,7 @@ fn client_assertion<'f>(form: &'f Form<'_>) -> Result<Option<(CredentialSource, 
     }
 }
 
-fn grant_token<'f>(form: &'f Form<'_>) -> Result<Option<(CredentialSource, &'f str)>, Failure> {
+fn grant_token(form: &Form) -> Result<Option<(CredentialSource, &str)>, Failure> {
     match form.optional("grant_type")? {
         Some(JWT_BEARER) => Ok(Some((CredentialSource::JwtBearerGrant, form.required("assertion")?))),
         Some(TOKEN_EXCHANGE) => {
@@ -109,7 +109,7 @@ fn grant_token<'f>(form: &'f Form<'_>) -> Result<Option<(CredentialSource, &'f s
 }
 
 /// The `issued_token_type` of a token exchange. Our token is both an access token and a JWT.
-pub fn issued_token_type(form: &Form<'_>) -> Result<&'static str, Failure> {
+pub fn issued_token_type(form: &Form) -> Result<&'static str, Failure> {
     match form.optional("requested_token_type")? {
         None | Some(ACCESS_TOKEN_TYPE) => Ok(ACCESS_TOKEN_TYPE),
         Some(JWT_TYPE) => Ok(JWT_TYPE),

@@ -20,13 +20,13 @@ use crate::tokens::verify::signature::{KeySetSearch, SignatureMatch};
 const MAX_REASONS: usize = 3;
 
 /// A client, and the token that shows it.
-pub struct Proof<'a> {
-    pub client: &'a Client,
+pub struct Proof {
+    pub client: Arc<Client>,
     pub provenance: Provenance,
 }
 
 /// The one client that `token` fits, or the one of several that `client_id` chooses. Nothing is spent.
-pub async fn identify<'a>(context: Context<'a>, token: &str, client_id: Option<&str>) -> Result<Proof<'a>, Refusal> {
+pub async fn identify(context: Context<'_>, token: &str, client_id: Option<&str>) -> Result<Proof, Refusal> {
     let jws = parse(context, token).map_err(|_| Refusal::Unverified)?;
     let sets = context.policy.identity_sets_for(&jws);
     let key_sets = sets.iter().map(|set| &*set.key_set).collect();
@@ -50,19 +50,19 @@ pub async fn identify<'a>(context: Context<'a>, token: &str, client_id: Option<&
 }
 
 /// Looks for the client among the identities of those `sets` that have verified the token.
-fn judge<'a>(
-    context: Context<'a>,
+fn judge(
+    context: Context<'_>,
     sets: &[&IdentitySet],
     matches: &[SignatureMatch<'_>],
     client_id: Option<&str>,
-) -> Result<Proof<'a>, Refusal> {
+) -> Result<Proof, Refusal> {
     let signed = &matches.first().ok_or(Refusal::Unverified)?.token;
     let has_verified = |set: &&IdentitySet| {
         matches.iter().any(|found| found.key_set.is_some_and(|key_set| key_set.name == set.key_set.name))
     };
     let sets: Vec<&IdentitySet> = sets.iter().copied().filter(has_verified).collect();
     let jws = signed.jws();
-    let chosen = read(context, jws, signed.payload()).and_then(|token| choose(context, &sets, &token, client_id));
+    let chosen = read(context, jws, signed.payload()).and_then(|token| choose(&sets, &token, client_id));
     chosen.map_err(|reason| Refusal::Unfit {
         key_set: sets.first().map(|set| set.key_set.name.clone()).unwrap_or_default(),
         issuer: jws.claimed_issuer.clone().unwrap_or_default(),
@@ -102,12 +102,7 @@ pub(super) fn read(context: Context<'_>, jws: &Jws, payload: &str) -> Result<Out
 }
 
 /// Finds the one client whose identity admits the token. Each of `sets` has verified it.
-fn choose<'a>(
-    context: Context<'a>,
-    sets: &[&IdentitySet],
-    token: &OutsideToken,
-    client_id: Option<&str>,
-) -> Result<Proof<'a>, UnfitReason> {
+fn choose(sets: &[&IdentitySet], token: &OutsideToken, client_id: Option<&str>) -> Result<Proof, UnfitReason> {
     let mut holders: Vec<&(Arc<Client>, usize)> = sets.iter().flat_map(|set| &set.holders).collect();
     holders.retain(|(client, _)| client_id.is_none_or(|id| client.id == id));
     let mut fits = Vec::new();
@@ -125,12 +120,10 @@ fn choose<'a>(
         let ids = fits.iter().map(|(client, ..)| client.id.clone()).collect();
         return Err(UnfitReason::SeveralClients(ids));
     }
-    if let Some((client, index, mut provenance)) = fits.into_iter().min_by_key(|(_, index, _)| *index)
-        && let Some(client) = context.policy.client(&client.id)
-    {
+    if let Some((client, index, mut provenance)) = fits.into_iter().min_by_key(|(_, index, _)| *index) {
         let key_set = &client.identities[index].key_set;
         provenance.may_be_spent = client.identities.iter().any(|other| other.may_have_spent(token, key_set));
-        return Ok(Proof { client, provenance });
+        return Ok(Proof { client: client.clone(), provenance });
     }
     if mismatches.is_empty() {
         return Err(UnfitReason::NoIdentity(client_id.unwrap_or_default().to_owned()));
