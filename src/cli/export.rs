@@ -60,8 +60,7 @@ impl Export {
 fn write_site(dir: &Path, keyring: &Keyring, settings: &Settings, now: Time) -> CommandResult {
     let site = &settings.site;
     let snapshot = Snapshot::new(keyring, settings, &load::policy(settings)?.oauth_support(), now);
-    let mut files: Vec<_> = site.routes.documents().map(|(path, document)| (dir.join(&path[1..]), document)).collect();
-    files.dedup();
+    let files = site.routes.documents().map(|(path, document)| (dir.join(&path[1..]), document));
     let places = [settings.keystore.canonicalize()?, folder_of(&settings.keystore).canonicalize()?];
     if dir.canonicalize().is_ok_and(|dir| places.iter().any(|place| place.starts_with(&dir))) {
         return Err(Failed::because(

@@ -1,30 +1,31 @@
 //! What all handlers share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::documents::DocumentHeaders;
+use axum::extract::FromRef;
+
 use super::limits::REQUEST_MEMORY;
 use super::metrics::Metrics;
 use super::refusals::RefusalLimits;
 use super::request_memory::RequestMemory;
 use super::transport::connection_table::ConnectionTable;
+use crate::base::log::Ration;
 use crate::base::time::Time;
 use crate::base::turns::Turns;
 use crate::jose::sha256;
 use crate::policy::Approved;
 use crate::reload::{Live, ServingState};
+use crate::snapshot::Snapshot;
 use crate::tokens::issue::{self, Issued};
 use crate::tokens::{Context, Failure};
 
-/// It lasts as long as the process, so requests borrow it and count no references.
+/// The state that all handlers share. It lasts as long as the process.
 pub struct App {
     pub live: Arc<Live>,
     /// SHA-256 of `IAM_API_TOKEN`.
     pub api_token: Option<[u8; 32]>,
     /// The open connections of the public listener and the gates.
     pub connections: &'static ConnectionTable,
-    pub document_headers: DocumentHeaders,
     pub metrics: Metrics,
     pub request_memory: RequestMemory,
     pub refusals: RefusalLimits,
@@ -32,14 +33,21 @@ pub struct App {
     pub operator_turns: Turns,
     /// All who are not yet authenticated share these, while their tokens are verified.
     pub anonymous_turns: Turns,
-    stopping: AtomicBool,
+    /// For the log lines about gates that do not exist.
+    pub unknown_gate_lines: Ration,
+}
+
+/// The documents for this very second.
+impl FromRef<&App> for Arc<Snapshot> {
+    fn from_ref(app: &&App) -> Self {
+        app.live.current().0.snapshot.clone()
+    }
 }
 
 impl App {
     pub fn new(live: Arc<Live>, connections: &'static ConnectionTable) -> &'static Self {
         Box::leak(Box::new(Self {
             api_token: live.settings.api_token.as_ref().map(|token| sha256(token.as_bytes())),
-            document_headers: DocumentHeaders::new(&live.settings.site),
             live,
             connections,
             metrics: Metrics::new(),
@@ -47,16 +55,8 @@ impl App {
             refusals: RefusalLimits::new(),
             operator_turns: Turns::default(),
             anonymous_turns: Turns::default(),
-            stopping: AtomicBool::new(false),
+            unknown_gate_lines: Ration::for_strangers(),
         }))
-    }
-
-    pub fn begin_stopping(&self) {
-        self.stopping.store(true, Ordering::Relaxed);
-    }
-
-    pub fn is_stopping(&self) -> bool {
-        self.stopping.load(Ordering::Relaxed)
     }
 
     /// The state in service, held for the length of a request.

@@ -1,10 +1,10 @@
 //! The one place where a failure becomes a status and a JSON error.
 
-use hyper::StatusCode;
-use hyper::header::{self, HeaderValue};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
 
 use super::limits::{BODY_BYTES, REQUEST_TIMEOUT};
-use super::response::{self, Response, WithHeader};
+use super::response;
 use crate::jose::json::Writer;
 use crate::policy::OAuthErrorCode;
 use crate::tokens::Failure;
@@ -65,7 +65,7 @@ pub enum ApiError {
     #[error("there is no such route")]
     NotFound,
     #[error("this route does not take that method; see the Allow header")]
-    WrongMethod { allowed: &'static str },
+    WrongMethod,
     #[error("{}", .0.advice())]
     Unauthorized(AuthScheme),
     /// Another issuer's token was refused, with this status and code. The message is the same for every cause, so that
@@ -84,23 +84,52 @@ pub enum ApiError {
     Bug,
     #[error(transparent)]
     Token(#[from] Failure),
-    /// An error on an OAuth route, where RFC 6749 section 5.2 decides its form.
-    #[error("{}", oauth_description(.0))]
-    OAuth(Box<ApiError>),
 }
 
-/// RFC 6749 section 5.2 allows printable ASCII only, less the double quote and the backslash.
-fn oauth_description(error: &ApiError) -> String {
-    error.to_string().replace('"', "'").replace(|c| !matches!(c, ' '..='[' | ']'..='~'), "?")
+/// An error on an OAuth route, where RFC 6749 section 5.2 decides its form.
+pub struct OAuthError(ApiError);
+
+/// Marks the answer to a caller who is unknown, or has used up its share.
+#[derive(Clone)]
+pub struct DelayedInAFlood;
+
+impl<E: Into<ApiError>> From<E> for OAuthError {
+    fn from(error: E) -> Self {
+        Self(error.into())
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let (_, code) = self.status_and_code();
+        self.response(code, &self.to_string(), r#"Bearer realm="jwksd", Basic realm="jwksd""#)
+    }
+}
+
+impl IntoResponse for OAuthError {
+    fn into_response(self) -> Response {
+        let Self(error) = self;
+        let code = match error.status_and_code() {
+            (StatusCode::UNAUTHORIZED, _) => OAuthErrorCode::InvalidClient.name(),
+            (StatusCode::FORBIDDEN, _) => OAuthErrorCode::UnauthorizedClient.name(),
+            (StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS, _) => {
+                OAuthErrorCode::TemporarilyUnavailable.name()
+            }
+            (_, code) => code,
+        };
+        // The RFC allows printable ASCII only, less the double quote and the backslash.
+        let description = error.to_string().replace('"', "'").replace(|c| !matches!(c, ' '..='[' | ']'..='~'), "?");
+        // The RFC asks for the scheme that the client used.
+        let challenge = match error {
+            ApiError::Unauthorized(AuthScheme::Bearer) => r#"Bearer realm="jwksd", error="invalid_token""#,
+            _ => r#"Basic realm="jwksd""#,
+        };
+        error.response(code, &description, challenge)
+    }
 }
 
 impl ApiError {
-    pub fn in_oauth_terms(self) -> Self {
-        Self::OAuth(Box::new(self))
-    }
-
-    /// Whether this error is delayed during a flood. It is if the caller is unknown, or has used up its share.
-    pub fn is_delayed_in_a_flood(&self) -> bool {
+    fn is_delayed_in_a_flood(&self) -> bool {
         matches!(
             self,
             Self::Unauthorized(_)
@@ -116,26 +145,14 @@ impl ApiError {
             Self::Token(Failure::RateLimited(wait)) => Some(wait.as_secs() + 1),
             Self::Token(Failure::Busy | Failure::Unavailable(_) | Failure::NoDefaultRecipient) => Some(1),
             Self::IssuerUnavailable => Some(5),
-            Self::OAuth(inner) => inner.retry_after(),
             _ => None,
-        }
-    }
-
-    /// The `WWW-Authenticate` of a 401. RFC 6749 section 5.2 asks for the scheme that the client used.
-    fn challenge(&self) -> &'static str {
-        match self {
-            Self::OAuth(inner) if matches!(**inner, Self::Unauthorized(AuthScheme::Bearer)) => {
-                "Bearer realm=\"jwksd\", error=\"invalid_token\""
-            }
-            Self::OAuth(_) => "Basic realm=\"jwksd\"",
-            _ => "Bearer realm=\"jwksd\", Basic realm=\"jwksd\"",
         }
     }
 
     fn status_and_code(&self) -> (StatusCode, &'static str) {
         match self {
             Self::NotFound => (StatusCode::NOT_FOUND, "not_found"),
-            Self::WrongMethod { .. } => (StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed"),
+            Self::WrongMethod => (StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed"),
             Self::Unauthorized(_) | Self::BadAssertionType(_) => (StatusCode::UNAUTHORIZED, "unauthorized"),
             Self::TokenRefused(status, code) => (*status, code.name()),
             Self::Token(Failure::RateLimited(_)) => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
@@ -150,35 +167,29 @@ impl ApiError {
             }
             Self::Token(Failure::Busy) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
             Self::Token(Failure::Crypto(_)) | Self::Bug => (StatusCode::INTERNAL_SERVER_ERROR, "server_error"),
-            Self::OAuth(inner) => match inner.status_and_code() {
-                (status @ StatusCode::UNAUTHORIZED, _) => (status, OAuthErrorCode::InvalidClient.name()),
-                (status @ StatusCode::FORBIDDEN, _) => (status, OAuthErrorCode::UnauthorizedClient.name()),
-                (status @ (StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS), _) => {
-                    (status, OAuthErrorCode::TemporarilyUnavailable.name())
-                }
-                other => other,
-            },
         }
     }
 
-    pub fn into_response(self) -> Response {
-        let (status, code) = self.status_and_code();
+    /// `challenge` is the `WWW-Authenticate` of a 401.
+    fn response(&self, code: &str, description: &str, challenge: &'static str) -> Response {
+        let (status, _) = self.status_and_code();
         let mut body = Writer::with_capacity(128);
-        body.text("error", code).text("error_description", &self.to_string());
-        let mut response = response::json(body.finish()).with_no_store();
+        body.text("error", code).text("error_description", description);
+        let mut response = response::json(body.finish());
         *response.status_mut() = status;
         let headers = response.headers_mut();
-        if let Self::WrongMethod { allowed } = self {
-            headers.insert(header::ALLOW, HeaderValue::from_static(allowed));
-        }
+        headers.insert(header::CACHE_CONTROL, response::NO_STORE);
         if status == StatusCode::UNAUTHORIZED {
-            headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(self.challenge()));
+            headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
         }
         if let Some(seconds) = self.retry_after() {
             headers.insert(header::RETRY_AFTER, seconds.into());
         }
+        if self.is_delayed_in_a_flood() {
+            response.extensions_mut().insert(DelayedInAFlood);
+        }
         if status == StatusCode::INTERNAL_SERVER_ERROR {
-            tracing::error!("{self}");
+            tracing::error!("{description}");
         }
         response
     }

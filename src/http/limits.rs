@@ -25,3 +25,5 @@ pub const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
 pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a closing connection may take to send GOAWAY or close_notify.
 pub const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long there is from SIGTERM to the exit, with a little left for the log.
+pub const STOP_TIMEOUT: Duration = Duration::from_millis(4600);

@@ -1,17 +1,20 @@
-//! The listeners. `transport` carries requests. `routes` answers the public ones, `gates` those of reverse proxies, and
-//! `admin` those for the status page and the metrics.
+//! The HTTP server. Begin with `router`, which shows every route and layer.
+//!
+//! A request goes through `transport` (the accept loop and hyper), the layers, the router and the extractors to its
+//! handler. The handlers are in `routes`, `gates` and `admin`, one for each listener.
 
 mod admin;
 pub mod app;
 mod connection_memory;
-mod documents;
 mod error;
 mod gates;
 pub mod limits;
 mod metrics;
+mod middleware;
 mod refusals;
 mod request_memory;
-pub mod response;
+mod response;
+pub mod router;
 pub mod routes;
 mod server;
 pub mod transport;

@@ -7,10 +7,12 @@
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex};
 
+use axum::extract::Request;
 use futures_util::future::{AbortHandle, Abortable};
-use hyper::http::request::Parts;
 
 use crate::base::sync::lock;
 use crate::signer::Lane;
@@ -24,9 +26,9 @@ const HEADER_ENTRY_BYTES: usize = 256;
 pub const PARSED_COPIES: usize = 2;
 
 /// What a request holds before its body is read.
-pub fn size_of_head(head: &Parts) -> usize {
-    let mut bytes = BASE_BYTES + head.uri.path_and_query().map_or(0, |path| path.as_str().len());
-    for (name, value) in &head.headers {
+pub fn size_of_head<B>(request: &Request<B>) -> usize {
+    let mut bytes = BASE_BYTES + request.uri().path_and_query().map_or(0, |path| path.as_str().len());
+    for (name, value) in request.headers() {
         bytes += HEADER_ENTRY_BYTES + name.as_str().len() + value.len() * (1 + PARSED_COPIES);
     }
     bytes
@@ -62,11 +64,12 @@ struct Holding {
 }
 
 /// One request's part of the budget. It is given back on drop.
-pub struct Share<'a> {
-    memory: &'a RequestMemory,
+pub struct Share {
+    memory: &'static RequestMemory,
     id: u64,
-    caller: u64,
-    bytes: usize,
+    /// These two change only while the ledger is locked.
+    caller: AtomicU64,
+    bytes: AtomicUsize,
 }
 
 impl RequestMemory {
@@ -75,42 +78,42 @@ impl RequestMemory {
     }
 
     /// Runs a request that holds `bytes` to begin with. It ends as `Failure::Busy` if it has to make room.
-    pub async fn run<T, E: From<Failure>>(
-        &self,
+    pub async fn run<T>(
+        &'static self,
         lane: Lane<'_>,
         bytes: usize,
-        request: impl AsyncFnOnce(&mut Share<'_>) -> Result<T, E>,
-    ) -> Result<T, E> {
+        request: impl AsyncFnOnce(Arc<Share>) -> T,
+    ) -> Result<T, Failure> {
         let (cancel, cancellation) = AbortHandle::new_pair();
-        let mut share = self.open(lane, cancel);
+        let share = Arc::new(self.open(lane, cancel));
         share.grow(bytes)?;
-        Abortable::new(request(&mut share), cancellation).await.unwrap_or_else(|_| Err(Failure::Busy.into()))
+        Abortable::new(request(share.clone()), cancellation).await.map_err(|_| Failure::Busy)
     }
 
-    fn open(&self, lane: Lane<'_>, cancel: AbortHandle) -> Share<'_> {
+    fn open(&'static self, lane: Lane<'_>, cancel: AbortHandle) -> Share {
         let caller = self.hasher.hash_one(lane);
         let mut ledger = lock(&self.ledger);
         ledger.next_id += 1;
         let id = ledger.next_id;
         ledger.insert(caller, id, Holding { bytes: 0, cancel });
-        Share { memory: self, id, caller, bytes: 0 }
+        Share { memory: self, id, caller: caller.into(), bytes: 0.into() }
     }
 }
 
-impl Share<'_> {
+impl Share {
     /// Accounts for `bytes` more, before they are allocated.
-    pub fn grow(&mut self, bytes: usize) -> Result<(), Failure> {
+    pub fn grow(&self, bytes: usize) -> Result<(), Failure> {
         let budget = self.memory.budget;
         let mut ledger = lock(&self.memory.ledger);
         // Requests can arrive faster than cancelled ones end, so those may hold a third of the budget and no more.
         if ledger.running + ledger.cancelled + bytes > budget + budget / 3 {
             return Err(Failure::Busy);
         }
-        let account = ledger.callers.get_mut(&self.caller).ok_or(Failure::Busy)?;
+        let account = ledger.callers.get_mut(&self.caller.load(Relaxed)).ok_or(Failure::Busy)?;
         account.requests.get_mut(&self.id).ok_or(Failure::Busy)?.bytes += bytes;
         account.bytes += bytes;
         ledger.running += bytes;
-        self.bytes += bytes;
+        self.bytes.fetch_add(bytes, Relaxed);
         while ledger.running > budget {
             ledger.cancel_one();
         }
@@ -118,24 +121,24 @@ impl Share<'_> {
     }
 
     /// Moves the request to the account of this caller, who has been authenticated.
-    pub fn assign(&mut self, lane: Lane<'_>) {
+    pub fn assign(&self, lane: Lane<'_>) {
         let caller = self.memory.hasher.hash_one(lane);
-        if caller == self.caller {
+        if caller == self.caller.load(Relaxed) {
             return;
         }
         let mut ledger = lock(&self.memory.ledger);
-        if let Some(holding) = ledger.remove(self.caller, self.id) {
+        if let Some(holding) = ledger.remove(self.caller.load(Relaxed), self.id) {
             ledger.insert(caller, self.id, holding);
-            self.caller = caller;
+            self.caller.store(caller, Relaxed);
         }
     }
 }
 
-impl Drop for Share<'_> {
+impl Drop for Share {
     fn drop(&mut self) {
         let mut ledger = lock(&self.memory.ledger);
-        if ledger.remove(self.caller, self.id).is_none() {
-            ledger.cancelled -= self.bytes;
+        if ledger.remove(self.caller.load(Relaxed), self.id).is_none() {
+            ledger.cancelled -= self.bytes.load(Relaxed);
         }
     }
 }
@@ -182,10 +185,10 @@ mod tests {
     type Request<'a> = Pin<Box<dyn Future<Output = Result<(), Failure>> + 'a>>;
 
     /// A request that has begun, and never ends by itself.
-    fn stalled<'a>(memory: &'a RequestMemory, lane: Lane<'a>, bytes: usize) -> Request<'a> {
+    fn stalled<'a>(memory: &'static RequestMemory, lane: Lane<'a>, bytes: usize) -> Request<'a> {
         let mut request: Request<'a> = Box::pin(memory.run(Lane::Anonymous, 0, async move |share| {
             share.assign(lane);
-            share.grow(bytes)?;
+            share.grow(bytes).unwrap();
             pending().await
         }));
         assert!((&mut request).now_or_never().is_none());
@@ -198,10 +201,10 @@ mod tests {
 
     #[test]
     fn room_is_made_by_the_oldest_request_of_the_caller_who_holds_most() {
-        let memory = RequestMemory::new(90);
+        let memory: &RequestMemory = Box::leak(Box::new(RequestMemory::new(90)));
         let (honest, greedy) = (Lane::Caller("honest"), Lane::Caller("greedy"));
         let lanes = [(honest, 25), (greedy, 20), (greedy, 20), (Lane::Anonymous, 20), (Lane::Anonymous, 10)];
-        let mut requests = lanes.map(|(lane, bytes)| stalled(&memory, lane, bytes));
+        let mut requests = lanes.map(|(lane, bytes)| stalled(memory, lane, bytes));
         assert_eq!(requests.each_mut().map(is_cancelled), [false, true, false, false, false]);
         drop(requests);
         let ledger = lock(&memory.ledger);
@@ -210,10 +213,9 @@ mod tests {
 
     #[test]
     fn cancelled_requests_count_until_they_have_ended() {
-        let memory = RequestMemory::new(90);
-        let mut requests = [30; 4].map(|bytes| stalled(&memory, Lane::Anonymous, bytes));
-        let is_admitted =
-            || memory.run(Lane::Anonymous, 30, async |_| Ok::<_, Failure>(())).now_or_never().unwrap().is_ok();
+        let memory: &RequestMemory = Box::leak(Box::new(RequestMemory::new(90)));
+        let mut requests = [30; 4].map(|bytes| stalled(memory, Lane::Anonymous, bytes));
+        let is_admitted = || memory.run(Lane::Anonymous, 30, async |_| ()).now_or_never().unwrap().is_ok();
         assert!(!is_admitted());
         assert!(is_cancelled(&mut requests[0]) && is_admitted());
     }

@@ -1,20 +1,18 @@
 //! The listeners, from the start to the drain.
 
-use std::convert::Infallible;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::{Stream, stream};
 use rustix::io::Errno;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinHandle;
 
-use super::admin::Admin;
 use super::app::App;
-use super::gates::Gates;
-use super::limits::IDLE_TIMEOUT;
-use super::routes::router::Public;
+use super::limits::{IDLE_TIMEOUT, STOP_TIMEOUT};
+use super::router;
 use super::transport::connection_table::{self, ConnectionTable};
 use super::transport::listener::Listener;
 use super::transport::tls;
@@ -23,14 +21,10 @@ use crate::base::time::Span;
 use crate::reload::Live;
 
 const ADMIN_CONNECTIONS: usize = 16;
-/// How long there is from SIGTERM to the exit, with a little left for the log.
-const DRAIN_TIMEOUT: Duration = Duration::from_millis(4600);
-/// How long a connection that was accepted last gets to send its request.
-const LAST_REQUEST_GRACE: Duration = Duration::from_millis(100);
 
 pub struct Server {
     app: &'static App,
-    accepting: Vec<JoinHandle<Infallible>>,
+    accepting: Vec<JoinHandle<()>>,
     pub address: SocketAddr,
     pub admin_address: Option<SocketAddr>,
     pub gate_address: Option<SocketAddr>,
@@ -54,12 +48,11 @@ impl Server {
         let gates = site.gate_listen.map(|address| bind("IAM_GATE_LISTEN", address)).transpose()?;
         let tls = site.tls.as_ref().map(|_| tls::acceptor(app.live.clone())).transpose()?;
 
-        let mut accepting =
-            vec![tokio::spawn(Listener::new(app, Public::new(app), app.connections, tls).accept(socket))];
+        let mut accepting = vec![Listener::new(router::public(app), app.connections, tls).spawn(incoming(socket))];
         let mut gate_address = None;
         if let Some((socket, address)) = gates {
             // These share the public listener's budget for connections, so that the process has one.
-            accepting.push(tokio::spawn(Listener::new(app, Gates::new(app), app.connections, None).accept(socket)));
+            accepting.push(Listener::new(router::gates(app), app.connections, None).spawn(incoming(socket)));
             gate_address = Some(address);
         } else if app.state().0.loaded.policy.has_gates() {
             tracing::warn!("the policy has gates, and IAM_GATE_LISTEN is not set, so no proxy can ask them");
@@ -67,30 +60,28 @@ impl Server {
         let mut admin_address = None;
         if let Some((socket, address)) = admin {
             let connections = ConnectionTable::start(ADMIN_CONNECTIONS, idle);
-            tokio::spawn(Listener::new(app, Admin::new(app), connections, None).accept(socket));
+            Listener::new(router::admin(app), connections, None).spawn(incoming(socket));
             admin_address = Some(address);
         }
         Ok(Self { app, accepting, address, admin_address, gate_address })
     }
 
-    /// Stops the server. For the time of `notice` it still answers, but `/readyz` gives 503 and each connection closes
-    /// after its answer, so that a load balancer can turn away. Then it finishes the requests that are in flight.
+    /// Goes on answering for the time of `notice`, finishes the requests in flight, and writes the rest of the log.
     pub async fn stop(self, notice: Duration) {
         let began = Instant::now();
-        self.app.begin_stopping();
-        let drain = async {
-            tokio::time::sleep(notice).await;
-            for listener in &self.accepting {
-                listener.abort();
-            }
-            tokio::time::sleep(LAST_REQUEST_GRACE).await;
-            self.app.connections.drain().await;
-        };
-        if tokio::time::timeout(DRAIN_TIMEOUT, drain).await.is_err() {
-            tracing::warn!(connections = self.app.connections.count(), "the time to drain is up; closing what is left");
-        }
-        log::flush(DRAIN_TIMEOUT.saturating_sub(began.elapsed()));
+        self.app.connections.stop(notice, &self.accepting).await;
+        log::flush(STOP_TIMEOUT.saturating_sub(began.elapsed()));
     }
+}
+
+fn incoming(listener: TcpListener) -> impl Stream<Item = io::Result<TcpStream>> {
+    stream::poll_fn(move |cx| {
+        let accepted = listener.poll_accept(cx).map_ok(|(socket, _)| {
+            let _ = socket.set_nodelay(true);
+            socket
+        });
+        accepted.map(Some)
+    })
 }
 
 /// The socket, with the address that it got.

@@ -29,12 +29,13 @@ pub struct LoadedFiles {
 /// Everything that a request needs, swapped whole.
 pub struct ServingState {
     pub loaded: LoadedFiles,
-    pub snapshot: Snapshot,
+    pub snapshot: Arc<Snapshot>,
 }
 
 impl ServingState {
     fn new(loaded: LoadedFiles, settings: &Settings, now: Time) -> Self {
-        Self { snapshot: Snapshot::new(&loaded.keyring, settings, &loaded.policy.oauth_support(), now), loaded }
+        let snapshot = Snapshot::new(&loaded.keyring, settings, &loaded.policy.oauth_support(), now);
+        Self { snapshot: Arc::new(snapshot), loaded }
     }
 }
 

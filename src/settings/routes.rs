@@ -57,7 +57,12 @@ impl Routes {
         ];
         let documents = chosen.iter().chain(&fixed).map(|(path, document)| (*path, Route::Document(*document)));
         let routes = documents.chain(ENDPOINTS.map(|path| (path, Route::Endpoint(path))));
-        let mut table: Vec<_> = routes.map(|(path, route)| (normalize(path).into_owned(), route)).collect();
+        let mut table = Vec::new();
+        for entry in routes.map(|(path, route)| (normalize(path).into_owned(), route)) {
+            if !table.contains(&entry) {
+                table.push(entry);
+            }
+        }
         let unprefixed = table.len();
         for prefix in prefixes.map(normalize).iter().filter(|prefix| !prefix.is_empty()) {
             let prefixed: Vec<_> =
@@ -80,7 +85,17 @@ impl Routes {
         find(path).or_else(|| find(&normalize(path)))
     }
 
-    /// Each document with its path below the base URL.
+    /// The route's own path, if `path` is another way to write it: with a prefix, or with spare slashes.
+    pub fn canonical_path(&self, path: &str) -> Option<&str> {
+        let own_paths = &self.table[..self.unprefixed];
+        if own_paths.iter().any(|(known, _)| known == path) {
+            return None;
+        }
+        let route = self.resolve(path)?;
+        own_paths.iter().find(|(_, known)| *known == route).map(|(path, _)| path.as_str())
+    }
+
+    /// Each document with its path below the base URL. No path is listed twice.
     pub fn documents(&self) -> impl Iterator<Item = (&str, Document)> {
         self.table[..self.unprefixed].iter().filter_map(|(path, route)| match route {
             Route::Document(document) => Some((path.as_str(), *document)),

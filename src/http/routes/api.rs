@@ -1,70 +1,73 @@
 //! The `/v1` handlers.
 
-use std::sync::Arc;
+use axum::extract::State;
+use axum::http::HeaderMap;
+use axum::response::Response;
 
-use hyper::http::request::Parts;
-
-use super::{auth, exchange};
+use super::auth::{self, Identified};
+use super::extract::{Authenticated, Parameters};
 use crate::http::app::App;
-use crate::http::response::{self, Response};
-use crate::http::transport::handler::RequestBody;
-use crate::policy::Caller;
+use crate::http::error::{ApiError, AuthScheme, CredentialSource};
+use crate::http::request_memory::Share;
+use crate::http::response;
+use crate::policy::Policy;
 use crate::tokens::verify::Expectation;
 use crate::tokens::{Context, Failure, decrypt, issue, verify};
 
-pub async fn issue(app: &App, head: &Parts, body: &mut RequestBody) -> Response {
-    serve(app, head, body, async |context, caller, body| {
+pub async fn issue(State(app): State<&'static App>, request: Authenticated<JsonBody>) -> Result<Response, ApiError> {
+    let answer = request.serve(async |context, caller, JsonBody(body)| {
         let approved = caller.approve(issue::parse_request(body)?, &context.settings.timing)?;
         Ok(app.issue(context, &approved).await?.to_json())
-    })
-    .await
+    });
+    Ok(response::json(answer.await?))
 }
 
-pub async fn verify(app: &App, head: &Parts, body: &mut RequestBody) -> Response {
-    serve(app, head, body, async |context, caller, body| {
+pub async fn verify(State(app): State<&'static App>, request: Authenticated<JsonBody>) -> Result<Response, ApiError> {
+    let answer = request.serve(async |context, caller, JsonBody(body)| {
         let (token, expected) = Expectation::parse(body)?;
         let outcome = verify::verify(context, caller, &token, &expected).await;
         app.metrics.verdict(&outcome);
         Ok(outcome?.to_json())
-    })
-    .await
+    });
+    Ok(response::json(answer.await?))
 }
 
-pub async fn decrypt(app: &App, head: &Parts, body: &mut RequestBody) -> Response {
-    serve(app, head, body, async |context, caller, body| {
+pub async fn decrypt(request: Authenticated<JsonBody>) -> Result<Response, ApiError> {
+    let answer = request.serve(async |context, caller, JsonBody(body)| {
         Ok(decrypt::decrypt(context, caller, &decrypt::parse_request(body)?).await?.to_json())
-    })
-    .await
+    });
+    Ok(response::json(answer.await?))
 }
 
-/// A secret is checked before the body is read. Keys and the clock are taken after, and if the policy changed meanwhile
-/// the secret is checked again: sending a body slowly must not keep a revoked key or client alive. A platform's token is
-/// checked after the body, because that may have to wait for its issuer.
-async fn serve(
-    app: &App,
-    head: &Parts,
-    body: &mut RequestBody,
-    work: impl AsyncFnOnce(Context<'_>, Caller<'_>, &[u8]) -> Result<String, Failure>,
-) -> Response {
-    exchange::run(app, head, body, std::convert::identity, async |mut exchange| {
-        let headers = &head.headers;
-        let (before, _) = app.state();
-        let mut by_secret = auth::try_identify_by_secret(app, &before.loaded.policy, headers)?;
-        if let Some(identified) = &by_secret {
-            exchange.share.assign(identified.lane());
+/// The body of a `/v1` request, still unparsed. The only credential is in the `Authorization` header.
+pub struct JsonBody(Vec<u8>);
+
+impl Parameters for JsonBody {
+    type Rejection = ApiError;
+
+    fn identify_by_header(app: &App, policy: &Policy, headers: &HeaderMap) -> Result<Option<Identified>, ApiError> {
+        match auth::identify_by_secret(app, policy, headers) {
+            // It is not the API token, so it may be a platform's token.
+            Err(ApiError::Unauthorized(AuthScheme::Bearer)) if policy.has_identities() => Ok(None),
+            outcome => outcome.map(Some),
         }
-        let body = exchange.read_body().await?;
-        let (state, now) = app.state();
-        let context = app.context(&state, now);
-        if !Arc::ptr_eq(&before.loaded.policy, &state.loaded.policy) {
-            by_secret = auth::try_identify_by_secret(app, context.policy, headers)?;
+    }
+
+    fn parse(body: Vec<u8>, _: &Share) -> Result<Self, Failure> {
+        Ok(Self(body))
+    }
+
+    async fn identify(
+        &self,
+        app: &App,
+        context: Context<'_>,
+        headers: &HeaderMap,
+        by_header: Option<Identified>,
+    ) -> Result<Identified, ApiError> {
+        if let Some(identified) = by_header {
+            return Ok(identified);
         }
-        let identified = match by_secret {
-            Some(identified) => identified,
-            None => auth::identify_by_bearer_token(app, context, headers).await?,
-        };
-        exchange.share.assign(identified.lane());
-        identified.serve(app, now, |caller| work(context, caller, &body)).await.map(response::json)
-    })
-    .await
+        let (_, token) = auth::authorization(headers);
+        auth::identify_by_token(app, context, (CredentialSource::Bearer, token), None, None).await
+    }
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
+use axum::http::header::{AUTHORIZATION, HeaderMap};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use hyper::header::{AUTHORIZATION, HeaderMap};
 use zeroize::Zeroizing;
 
 use crate::base::time::Time;
@@ -119,24 +119,6 @@ fn refuse(app: &App, source: CredentialSource, refusal: Refusal) -> ApiError {
     source.failure()
 }
 
-/// Identifies a caller of `/v1` by a secret in the `Authorization` header. Gives `None` if the header may hold a
-/// platform's token instead.
-pub fn try_identify_by_secret(app: &App, policy: &Policy, headers: &HeaderMap) -> Result<Option<Identified>, ApiError> {
-    match identify_by_secret(app, policy, headers) {
-        Err(ApiError::Unauthorized(AuthScheme::Bearer)) if policy.has_identities() => Ok(None),
-        outcome => outcome.map(Some),
-    }
-}
-
-/// Identifies a caller of `/v1` by a platform's token in the `Authorization` header.
-pub async fn identify_by_bearer_token(
-    app: &App,
-    context: Context<'_>,
-    headers: &HeaderMap,
-) -> Result<Identified, ApiError> {
-    identify_by_token(app, context, (CredentialSource::Bearer, authorization(headers).1), None, None).await
-}
-
 /// Identifies the caller by the API token or a client's secret in the `Authorization` header.
 pub fn identify_by_secret(app: &App, policy: &Policy, headers: &HeaderMap) -> Result<Identified, ApiError> {
     let (scheme, credential) = authorization(headers);
@@ -153,7 +135,7 @@ pub fn identify_by_secret(app: &App, policy: &Policy, headers: &HeaderMap) -> Re
 }
 
 /// The header's scheme and credential.
-fn authorization(headers: &HeaderMap) -> (&str, &str) {
+pub fn authorization(headers: &HeaderMap) -> (&str, &str) {
     let header = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let (scheme, credential) = header.split_once(' ').unwrap_or((header, ""));
     (scheme, credential.trim())

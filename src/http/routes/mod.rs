@@ -1,10 +1,13 @@
-//! The public routes. A handler reads the request, calls inward, and writes the answer.
+//! The handlers of the public listener, and their extractor. A handler reads the request, calls inward, and writes the
+//! answer.
 
-mod api;
+pub(super) mod api;
 mod auth;
-mod exchange;
+mod body;
+pub(super) mod documents;
+mod extract;
 pub mod form;
-mod oauth;
+pub(super) mod health;
+pub(super) mod oauth;
 mod oauth_credentials;
-mod openapi;
-pub mod router;
+pub(super) mod openapi;

@@ -3,42 +3,45 @@
 
 use std::sync::Arc;
 
-use hyper::header::PRAGMA;
-use hyper::http::request::Parts;
+use axum::Extension;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::HeaderValue;
+use axum::http::header::PRAGMA;
+use axum::response::Response;
 
-use super::exchange;
+use super::body;
+use super::extract::Authenticated;
 use super::form::Form;
-use super::oauth_credentials::{self, Endpoint};
+use super::oauth_credentials::{self, IntrospectionForm, TokenForm};
 use crate::http::app::App;
-use crate::http::error::ApiError;
-use crate::http::response::{self, Response, WithHeader};
-use crate::http::transport::handler::RequestBody;
+use crate::http::error::OAuthError;
+use crate::http::request_memory::Share;
+use crate::http::response;
 use crate::jose::json::Writer;
 use crate::policy::{Caller, OAuthErrorCode};
 use crate::settings::routes::{CLIENT_CREDENTIALS, JWT_BEARER, TOKEN_EXCHANGE};
 use crate::tokens::{Context, Failure, verify};
 
-pub async fn token(app: &App, head: &Parts, body: &mut RequestBody) -> Response {
-    serve(app, Endpoint::Token, head, body, async |context, caller, form| grant(app, context, caller, form).await).await
+pub async fn token(State(app): State<&'static App>, request: Authenticated<TokenForm>) -> Result<Response, OAuthError> {
+    let answer = request.serve(async |context, caller, body| grant(app, context, caller, &body.form).await);
+    Ok(success(answer.await?))
 }
 
 /// Refuses every request. The route exists because discovery must name it. It never redirects, since no `redirect_uri`
 /// is registered (RFC 6749 section 4.1.2.1).
-pub async fn authorize(app: &App, head: &Parts, body: &mut RequestBody) -> Response {
-    exchange::run(app, head, body, ApiError::in_oauth_terms, async |mut exchange| {
-        // So that the connection can be used again.
-        exchange.read_body().await?;
-        let reason = "jwksd logs no user in; clients get their tokens from the token endpoint";
-        Err(Failure::OAuth(OAuthErrorCode::UnsupportedResponseType, reason.into()).into())
-    })
-    .await
+pub async fn authorize(Extension(share): Extension<Arc<Share>>, body: Body) -> Result<Response, OAuthError> {
+    // So that the connection can be used again.
+    body::read(body, &share).await?;
+    let reason = "jwksd logs no user in; clients get their tokens from the token endpoint";
+    Err(Failure::OAuth(OAuthErrorCode::UnsupportedResponseType, reason.into()).into())
 }
 
-pub async fn introspect(app: &App, head: &Parts, body: &mut RequestBody) -> Response {
-    serve(app, Endpoint::Introspection, head, body, async |context, caller, form| {
-        verify::introspect(context, caller, form.required("token")?.trim()).await
-    })
-    .await
+pub async fn introspect(request: Authenticated<IntrospectionForm>) -> Result<Response, OAuthError> {
+    let answer = request.serve(async |context, caller, body| {
+        verify::introspect(context, caller, body.form.required("token")?.trim()).await
+    });
+    Ok(success(answer.await?))
 }
 
 async fn grant(app: &App, context: Context<'_>, caller: Caller<'_>, form: &Form) -> Result<String, Failure> {
@@ -72,33 +75,9 @@ async fn grant(app: &App, context: Context<'_>, caller: Caller<'_>, form: &Form)
     Ok(answer.finish())
 }
 
-/// A credential in the header is checked before the body is read, and again only if the policy changed meanwhile.
-async fn serve(
-    app: &App,
-    endpoint: Endpoint,
-    head: &Parts,
-    body: &mut RequestBody,
-    work: impl AsyncFnOnce(Context<'_>, Caller<'_>, &Form) -> Result<String, Failure>,
-) -> Response {
-    exchange::run(app, head, body, ApiError::in_oauth_terms, async |mut exchange| {
-        let headers = &head.headers;
-        let (before, began) = app.state();
-        let mut from_header = oauth_credentials::identify_by_header(app, app.context(&before, began), headers)?;
-        if let Some(identified) = &from_header {
-            exchange.share.assign(identified.lane());
-        }
-        let body = exchange.read_body().await?;
-        let form = Form::parse(&body)?;
-        exchange.share.grow(form.heap_bytes())?;
-        let (state, now) = app.state();
-        let context = app.context(&state, now);
-        if !Arc::ptr_eq(&before.loaded.policy, &state.loaded.policy) {
-            from_header = oauth_credentials::identify_by_header(app, context, headers)?;
-        }
-        let identified = oauth_credentials::identify(app, context, endpoint, from_header, &form).await?;
-        exchange.share.assign(identified.lane());
-        let json = identified.serve(app, now, |caller| work(context, caller, &form)).await?;
-        Ok(response::json(json).with_header(PRAGMA, "no-cache"))
-    })
-    .await
+/// RFC 6749 section 5.1.
+fn success(json: String) -> Response {
+    let mut response = response::json(json);
+    response.headers_mut().insert(PRAGMA, HeaderValue::from_static("no-cache"));
+    response
 }

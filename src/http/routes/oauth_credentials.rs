@@ -1,12 +1,15 @@
 //! The credentials that an OAuth request may have in its form: a secret (RFC 6749 section 2.3.1), a client assertion and a
 //! JWT bearer grant (RFC 7523), and the subject token of an exchange (RFC 8693).
 
-use hyper::header::{AUTHORIZATION, HeaderMap};
+use axum::http::header::{AUTHORIZATION, HeaderMap};
 
 use super::auth::{self, Identified};
+use super::extract::Parameters;
 use super::form::Form;
 use crate::http::app::App;
-use crate::http::error::{ApiError, AuthScheme, CredentialSource};
+use crate::http::error::{ApiError, AuthScheme, CredentialSource, OAuthError};
+use crate::http::request_memory::Share;
+use crate::policy::Policy;
 use crate::settings::routes::{JWT_BEARER, TOKEN_EXCHANGE};
 use crate::tokens::{Context, Failure};
 
@@ -18,53 +21,59 @@ const JWT_TYPE: &str = "urn:ietf:params:oauth:token-type:jwt";
 const ID_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:id_token";
 const ACCESS_TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:access_token";
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Endpoint {
-    Token,
-    Introspection,
+/// The body of an OAuth request. Only at the token endpoint may a grant be the credential.
+pub struct OAuthForm<const HAS_GRANT: bool> {
+    pub form: Form,
 }
 
-/// Identifies the caller by all the credentials of the request. `from_header` is the result for its `Authorization`
-/// header.
-pub async fn identify(
-    app: &App,
-    context: Context<'_>,
-    endpoint: Endpoint,
-    from_header: Option<Identified>,
-    form: &Form,
-) -> Result<Identified, ApiError> {
-    let client_id = form.optional("client_id")?;
-    let mut known = with_form_secret(context, from_header, client_id, form.optional("client_secret")?)?;
-    // With no identity in the policy, these are unknown parameters, which a client with a secret may send.
-    if known.is_none() || context.policy.has_identities() {
-        let grant = if endpoint == Endpoint::Token { grant_token(form)? } else { None };
-        for token in [client_assertion(form)?, grant].into_iter().flatten() {
-            known = Some(auth::identify_by_token(app, context, token, known, client_id).await?);
+pub type TokenForm = OAuthForm<true>;
+pub type IntrospectionForm = OAuthForm<false>;
+
+impl<const HAS_GRANT: bool> Parameters for OAuthForm<HAS_GRANT> {
+    type Rejection = OAuthError;
+
+    /// If the policy has no clients, the header is required.
+    fn identify_by_header(app: &App, policy: &Policy, headers: &HeaderMap) -> Result<Option<Identified>, ApiError> {
+        if !headers.contains_key(AUTHORIZATION) && policy.has_clients() {
+            return Ok(None);
         }
+        auth::identify_by_secret(app, policy, headers).map(Some)
     }
-    known.ok_or(ApiError::Unauthorized(AuthScheme::Missing))
-}
 
-/// Identifies the caller by the `Authorization` header, if there is one. If the policy has no clients, the header is
-/// required.
-pub fn identify_by_header(
-    app: &App,
-    context: Context<'_>,
-    headers: &HeaderMap,
-) -> Result<Option<Identified>, ApiError> {
-    if !headers.contains_key(AUTHORIZATION) && context.policy.has_clients() {
-        return Ok(None);
+    fn parse(body: Vec<u8>, share: &Share) -> Result<Self, Failure> {
+        let form = Form::parse(&body)?;
+        share.grow(form.heap_bytes())?;
+        Ok(Self { form })
     }
-    auth::identify_by_secret(app, context.policy, headers).map(Some)
+
+    async fn identify(
+        &self,
+        app: &App,
+        context: Context<'_>,
+        _: &HeaderMap,
+        by_header: Option<Identified>,
+    ) -> Result<Identified, ApiError> {
+        let form = &self.form;
+        let client_id = form.optional("client_id")?;
+        let mut known = with_form_secret(context, by_header, client_id, form.optional("client_secret")?)?;
+        // With no identity in the policy, these are unknown parameters, which a client with a secret may send.
+        if known.is_none() || context.policy.has_identities() {
+            let grant = if HAS_GRANT { grant_token(form)? } else { None };
+            for token in [client_assertion(form)?, grant].into_iter().flatten() {
+                known = Some(auth::identify_by_token(app, context, token, known, client_id).await?);
+            }
+        }
+        known.ok_or(ApiError::Unauthorized(AuthScheme::Missing))
+    }
 }
 
 fn with_form_secret(
     context: Context<'_>,
-    from_header: Option<Identified>,
+    by_header: Option<Identified>,
     client_id: Option<&str>,
     secret: Option<&str>,
 ) -> Result<Option<Identified>, ApiError> {
-    if let Some(known) = from_header {
+    if let Some(known) = by_header {
         if secret.is_some() {
             let reason = "send the credential in the header or in the form, not in both";
             return Err(Failure::BadRequest(reason.into()).into());

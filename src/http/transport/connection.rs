@@ -143,14 +143,15 @@ impl Connection {
         state.phase = Phase::Closing;
     }
 
-    pub fn begin_request(self: &Arc<Self>, version: Version) -> InFlight {
+    pub fn begin_request(self: &Arc<Self>, version: Version, head_bytes: usize) -> InFlight {
         let mut state = self.state();
+        state.footprint.waiting_heads += head_bytes;
         let requests =
             if let Phase::Http1 { requests } | Phase::Http2 { requests } = state.phase { requests + 1 } else { 1 };
         let phase = if version == Version::HTTP_2 { Phase::Http2 { requests } } else { Phase::Http1 { requests } };
         self.enter(&mut state, phase, RESPONSE_TIMEOUT);
         state.last_used = self.clock.now();
-        InFlight(self.clone())
+        InFlight { connection: self.clone(), head_bytes }
     }
 
     fn end_request(&self) {
@@ -171,7 +172,18 @@ impl Connection {
 }
 
 /// A request whose headers have arrived, and whose answer has not been sent.
-pub struct InFlight(Arc<Connection>);
+pub struct InFlight {
+    connection: Arc<Connection>,
+    /// What the connection is charged for the request's headers.
+    head_bytes: usize,
+}
+
+impl InFlight {
+    /// Ends that charge. The service either answers at once, or charges the headers to the memory for requests.
+    pub fn hand_over_head(&mut self) {
+        self.connection.state().footprint.waiting_heads -= std::mem::take(&mut self.head_bytes);
+    }
+}
 
 /// The body of an answer. hyper drops it, and so ends its request, when it has handed the last byte to the socket.
 pub struct Answer {
@@ -181,14 +193,14 @@ pub struct Answer {
 
 impl Answer {
     pub fn new(body: Bytes, in_flight: InFlight) -> Self {
-        in_flight.0.state().footprint.unsent_answers += body.len();
+        in_flight.connection.state().footprint.unsent_answers += body.len();
         Self { body, in_flight }
     }
 }
 
 impl Drop for Answer {
     fn drop(&mut self) {
-        self.in_flight.0.state().footprint.unsent_answers -= self.body.len();
+        self.in_flight.connection.state().footprint.unsent_answers -= self.body.len();
     }
 }
 
@@ -200,6 +212,7 @@ impl AsRef<[u8]> for Answer {
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        self.0.end_request();
+        self.hand_over_head();
+        self.connection.end_request();
     }
 }

@@ -3,24 +3,29 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::future::poll_fn;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::Notify;
+use tokio::task::JoinHandle;
+use tokio::time::Instant;
 
 use super::connection::{Connection, Phase, SWEEP_INTERVAL, Shutdown, SweepClock};
 use crate::base::sync::lock;
 use crate::http::connection_memory::ConnectionMemory;
-use crate::http::limits::CLOSE_TIMEOUT;
+use crate::http::limits::{CLOSE_TIMEOUT, STOP_TIMEOUT};
 
 /// At the limit, how long a new connection has to send its request before it counts as idle.
 const NEW_CONNECTION_GRACE: Duration = Duration::from_millis(200);
 /// At the limit and with no idle connection, how long a request may take before it is cut off.
 const BUSY_CONNECTION_GRACE: Duration = Duration::from_secs(3);
+
+/// How long a connection that was accepted last gets to send its request, when the server stops.
+const LAST_REQUEST_GRACE: Duration = Duration::from_millis(100);
 
 const MAX_CONNECTIONS: u64 = 50_000;
 /// How many descriptors are kept for files, file events, remote key sets and the admin listener, so that a flood cannot
@@ -46,6 +51,7 @@ pub struct ConnectionTable {
     idle_timeout: Duration,
     evicted: AtomicU64,
     closed: Notify,
+    is_stopping: AtomicBool,
     clock: SweepClock,
 }
 
@@ -141,8 +147,27 @@ impl ConnectionTable {
         }
     }
 
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Relaxed)
+    }
+
+    /// Stops serving. For the time of `notice` the tasks in `accepting` go on, but `/readyz` gives 503 and each
+    /// connection closes after its answer, so that a load balancer can turn away. Then the requests in flight finish.
+    pub async fn stop(&self, notice: Duration, accepting: &[JoinHandle<()>]) {
+        self.is_stopping.store(true, Relaxed);
+        let stopping = async {
+            tokio::time::sleep(notice).await;
+            accepting.iter().for_each(JoinHandle::abort);
+            tokio::time::sleep(LAST_REQUEST_GRACE).await;
+            self.drain().await;
+        };
+        if tokio::time::timeout(STOP_TIMEOUT, stopping).await.is_err() {
+            tracing::warn!(connections = self.count(), "the time to drain is up; closing what is left");
+        }
+    }
+
     /// Returns when every connection has answered what it was asked and is closed.
-    pub async fn drain(&self) {
+    async fn drain(&self) {
         for mut state in lock(&self.open).values().map(|(connection, _)| connection.state()) {
             // An HTTP/2 client may still be reading an answer that has left us. It says when it is done.
             if !state.is_busy() && !matches!(state.phase, Phase::Http2 { .. }) {

@@ -29,6 +29,8 @@ pub struct Footprint {
     /// The most that `received` has been. A buffer that has grown stays large.
     pub most_received: usize,
     pub total_received: usize,
+    /// The headers of the requests that the service has not seen yet.
+    pub waiting_heads: usize,
     /// The bodies of the answers that the client has not taken yet.
     pub unsent_answers: usize,
     pub is_write_blocked: bool,
@@ -42,7 +44,8 @@ impl Footprint {
             None => (self.most_received.saturating_mul(2), 0),
         };
         let write_buffers = if self.is_write_blocked { BLOCKED_WRITES } else { 0 };
-        SOCKET + self.layers + read_buffers.min(READ_BUFFERS) + streams + write_buffers + self.unsent_answers
+        let messages = self.waiting_heads + self.unsent_answers;
+        SOCKET + self.layers + read_buffers.min(READ_BUFFERS) + streams + write_buffers + messages
     }
 
     pub fn may_hide_memory_on_http2(&self) -> bool {

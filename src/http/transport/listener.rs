@@ -8,28 +8,30 @@ use std::sync::Arc;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
-use http_body_util::Full;
-use hyper::body::{Body, Incoming};
-use hyper::header::{CONNECTION, CONTENT_LENGTH, DATE, HOST, HeaderValue};
+use futures_util::{Stream, StreamExt};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper::header::{CONNECTION, CONTENT_LENGTH, DATE, HeaderValue};
 use hyper::service::service_fn;
-use hyper::{Method, Request, Response, Version};
+use hyper::{Method, Request, Version};
 use hyper_util::rt::TokioIo;
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
 use tokio_rustls::TlsAcceptor;
+use tower::{Service, ServiceExt};
 
 use super::connection::{Answer, Connection, InFlight, Phase};
 use super::connection_table::ConnectionTable;
 use super::executor::EagerExecutor;
-use super::handler::{Handler, RequestBody};
 use super::stream::TrackedStream;
-use super::{date, footprint, gather, host};
+use super::{date, footprint, gather, host, request_body};
 use crate::base::clock;
-use crate::http::app::App;
 use crate::http::error::ApiError;
 use crate::http::limits::{HEADER_BYTES, HTTP2_STREAMS, HTTP2_WINDOW_BYTES};
+use crate::http::request_memory::size_of_head;
 
 /// How long accepting pauses after an error, such as a lack of descriptors.
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -39,30 +41,43 @@ const GATHERED_BYTES: usize = 16 << 10;
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
 
-pub struct Listener<H> {
-    app: &'static App,
-    handler: H,
+/// Any tower service that can answer requests.
+pub trait HttpService:
+    Service<axum::extract::Request, Response = Response, Error = Infallible, Future: Send> + Clone + Send + Sync + 'static
+{
+}
+
+impl<S> HttpService for S where
+    S: Service<axum::extract::Request, Response = Response, Error = Infallible, Future: Send>
+        + Clone
+        + Send
+        + Sync
+        + 'static
+{
+}
+
+/// A TCP or TLS connection, or a pipe in a test.
+pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Socket for S {}
+
+pub struct Listener<S> {
+    service: S,
     connections: &'static ConnectionTable,
     tls: Option<TlsAcceptor>,
     http1: auto::Builder<EagerExecutor>,
     http2: auto::Builder<EagerExecutor>,
 }
 
-impl<H: Handler> Listener<H> {
-    pub fn new(
-        app: &'static App,
-        handler: H,
-        connections: &'static ConnectionTable,
-        tls: Option<TlsAcceptor>,
-    ) -> &'static Self {
+impl<S: HttpService> Listener<S> {
+    pub fn new(service: S, connections: &'static ConnectionTable, tls: Option<TlsAcceptor>) -> &'static Self {
         let mut http = auto::Builder::new(EagerExecutor);
         // `ConnectionTable` keeps the deadlines.
         http.http1().header_read_timeout(None).max_buf_size(HEADER_BYTES).half_close(true);
         http.http2().max_concurrent_streams(HTTP2_STREAMS).max_header_list_size(HEADER_BYTES as u32);
         http.http2().initial_connection_window_size(HTTP2_WINDOW_BYTES).initial_stream_window_size(HTTP2_WINDOW_BYTES);
         Box::leak(Box::new(Self {
-            app,
-            handler,
+            service,
             connections,
             tls,
             http1: http.clone().http1_only(),
@@ -70,10 +85,19 @@ impl<H: Handler> Listener<H> {
         }))
     }
 
-    pub async fn accept(&'static self, listener: TcpListener) -> Infallible {
-        loop {
-            match listener.accept().await {
-                Ok((socket, _)) => {
+    /// Serves each socket that comes in, until the task is aborted.
+    pub fn spawn(
+        &'static self,
+        incoming: impl Stream<Item = io::Result<impl Socket>> + Send + 'static,
+    ) -> JoinHandle<()> {
+        tokio::spawn(self.accept(incoming))
+    }
+
+    async fn accept(&'static self, incoming: impl Stream<Item = io::Result<impl Socket>>) {
+        let mut incoming = pin!(incoming);
+        while let Some(accepted) = incoming.next().await {
+            match accepted {
+                Ok(socket) => {
                     self.connections.make_room().await;
                     let admitted = self.connections.admit();
                     let serving = self.serve_socket(socket, admitted.connection.clone());
@@ -89,9 +113,8 @@ impl<H: Handler> Listener<H> {
         }
     }
 
-    async fn serve_socket(&'static self, socket: TcpStream, connection: Arc<Connection>) {
+    async fn serve_socket(&'static self, socket: impl Socket, connection: Arc<Connection>) {
         let connection = &connection;
-        let _ = socket.set_nodelay(true);
         let stream = TrackedStream { socket, connection: connection.clone() };
         let Some(tls) = &self.tls else { return self.serve_connection(stream, connection).await };
         connection.state().footprint.layers += footprint::TLS;
@@ -102,11 +125,7 @@ impl<H: Handler> Listener<H> {
         }
     }
 
-    async fn serve_connection(
-        &'static self,
-        mut stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-        connection: &Arc<Connection>,
-    ) {
+    async fn serve_connection(&'static self, mut stream: impl Socket, connection: &Arc<Connection>) {
         let Some(Some(opening)) = connection.until_shutdown(pin!(read_opening(&mut stream))).await else {
             // One try, without waiting: a client that does not read must not hold its place.
             let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut stream).poll_shutdown(cx))).await;
@@ -121,7 +140,8 @@ impl<H: Handler> Listener<H> {
         let gathered_bytes = if is_http2 { GATHERED_BYTES } else { 0 };
         let (stream, flusher) = gather::split(opening.into(), stream, gathered_bytes);
         let service = service_fn(|request: Request<Incoming>| {
-            let in_flight = connection.begin_request(request.version());
+            // Not in the future, which may wait in the scheduler while it holds the headers.
+            let in_flight = connection.begin_request(request.version(), size_of_head(&request));
             self.answer(request, in_flight)
         });
         let http = if is_http2 { &self.http2 } else { &self.http1 };
@@ -146,25 +166,49 @@ impl<H: Handler> Listener<H> {
     async fn answer(
         &'static self,
         request: Request<Incoming>,
-        in_flight: InFlight,
-    ) -> Result<Response<Full<Bytes>>, Infallible> {
-        let (head, body) = request.into_parts();
-        let mut body = if body.is_end_stream() { RequestBody::Read } else { RequestBody::Unread(body) };
-        let has_its_host = host::is_valid(head.version, head.headers.get_all(HOST).iter().map(HeaderValue::as_bytes));
-        let mut response =
-            if has_its_host { self.handler.answer(&head, &mut body).await } else { ApiError::BadHost.into_response() };
-        if head.version == Version::HTTP_2 {
-            response.headers_mut().insert(DATE, date::header(clock::now()));
-        } else if !matches!(body, RequestBody::Read) || !has_its_host || self.app.is_stopping() {
+        mut in_flight: InFlight,
+    ) -> Result<Response<Full<Bytes>>, axum::Error> {
+        in_flight.hand_over_head();
+        let (version, is_head) = (request.version(), request.method() == Method::HEAD);
+        let (response, is_reusable) = if host::is_valid(&request) {
+            self.call(request).await
+        } else {
+            (ApiError::BadHost.into_response(), false)
+        };
+        let (mut head, body) = response.into_parts();
+        if version == Version::HTTP_2 {
+            head.headers.insert(DATE, date::header(clock::now()));
+        } else if !is_reusable || self.connections.is_stopping() {
             // To an HTTP/1.0 client, hyper would otherwise turn this into a keep-alive.
-            *response.version_mut() = head.version;
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            head.version = version;
+            head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
-        if head.method == Method::HEAD && !response.body().is_empty() {
-            let left_out = std::mem::take(response.body_mut());
-            response.headers_mut().insert(CONTENT_LENGTH, left_out.len().into());
+        // axum sets this even on a 204 or a 304, which RFC 9110 section 8.6 forbids. hyper sets it where it is needed.
+        if head.headers.get(CONTENT_LENGTH).is_some_and(|length| length == "0") {
+            head.headers.remove(CONTENT_LENGTH);
         }
-        Ok(response.map(|body| Full::new(Bytes::from_owner(Answer::new(body, in_flight)))))
+        let mut body = body.collect().await?.to_bytes();
+        // The router does this for its own answers.
+        if is_head && !body.is_empty() {
+            head.headers.insert(CONTENT_LENGTH, std::mem::take(&mut body).len().into());
+        }
+        Ok(Response::from_parts(head, Full::new(Bytes::from_owner(Answer::new(body, in_flight)))))
+    }
+
+    /// Gives the service's answer, and whether the request's body was read to its end.
+    async fn call(&self, request: Request<Incoming>) -> (Response, bool) {
+        let (head, incoming) = request.into_parts();
+        let (body, unread) = request_body::lend(incoming);
+        let answering = self.service.clone().oneshot(Request::from_parts(head, body));
+        // An unread body is dropped at once. It would hold on to the window of an HTTP/2 connection.
+        let was_read = async {
+            match unread {
+                Some(unread) => unread.await.is_err(),
+                None => true,
+            }
+        };
+        let (Ok(response), was_read) = tokio::join!(biased; answering, was_read);
+        (response, was_read)
     }
 }
 

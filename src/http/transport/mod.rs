@@ -1,4 +1,4 @@
-//! Connections: accepting them, TLS, their deadlines, and the way to hyper.
+//! Connections: accepting them, TLS, their deadlines, and the way through hyper. Nothing here knows a route.
 
 mod connection;
 pub mod connection_table;
@@ -6,8 +6,8 @@ mod date;
 mod executor;
 mod footprint;
 mod gather;
-pub mod handler;
 mod host;
 pub mod listener;
+mod request_body;
 mod stream;
 pub mod tls;

@@ -1,4 +1,4 @@
-//! A TCP stream that keeps its `Connection` informed.
+//! A socket that keeps its `Connection` informed.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -6,23 +6,22 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 
 use super::connection::{Connection, Phase};
 
-pub struct TrackedStream {
-    pub socket: TcpStream,
+pub struct TrackedStream<S> {
+    pub socket: S,
     pub connection: Arc<Connection>,
 }
 
-impl TrackedStream {
+impl<S> TrackedStream<S> {
     fn note_write<T>(&self, outcome: Poll<T>) -> Poll<T> {
         self.connection.state().footprint.is_write_blocked = outcome.is_pending();
         outcome
     }
 }
 
-impl AsyncRead for TrackedStream {
+impl<S: AsyncRead + Unpin> AsyncRead for TrackedStream<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(cx, buf))?;
@@ -31,7 +30,7 @@ impl AsyncRead for TrackedStream {
     }
 }
 
-impl AsyncWrite for TrackedStream {
+impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for TrackedStream<S> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
         let outcome = Pin::new(&mut self.socket).poll_write(cx, buf);
         self.note_write(outcome)

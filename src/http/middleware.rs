@@ -1,0 +1,59 @@
+//! The layers of our own. `router` shows where each one stands.
+
+use std::time::Instant;
+
+use axum::extract::{Request, State};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+
+use super::app::App;
+use super::error::DelayedInAFlood;
+use super::request_memory::size_of_head;
+use crate::settings::routes::Route;
+use crate::signer::Lane;
+use crate::tokens::Failure;
+
+/// Takes the issuer's prefix and spare slashes out of the path, so that the router needs each route only once.
+pub fn use_canonical_path(app: &App, mut request: Request) -> Request {
+    if let Some(path) = app.live.settings.site.routes.canonical_path(request.uri().path())
+        && let Ok(uri) = path.parse()
+    {
+        *request.uri_mut() = uri;
+    }
+    request
+}
+
+/// Counts each answer for the metrics.
+pub async fn count(State(app): State<&'static App>, request: Request, next: Next) -> Response {
+    let route = app.live.settings.site.routes.resolve(request.uri().path());
+    let started = Instant::now();
+    let response = next.run(request).await;
+    match route {
+        Some(Route::Document(document)) => app.metrics.document(document, response.status()),
+        Some(Route::Endpoint(path)) => {
+            app.metrics.request(path, response.status());
+            app.metrics.duration(path, started.elapsed());
+        }
+        None => app.metrics.request("other", response.status()),
+    }
+    response
+}
+
+/// Gives a request its `Share` of the memory for requests, and delays its refusal during a flood. `E` is the form of
+/// the route's errors.
+pub async fn limit<E: From<Failure> + IntoResponse>(
+    State(app): State<&'static App>,
+    mut request: Request,
+    next: Next,
+) -> Result<Response, E> {
+    let bytes = size_of_head(&request);
+    let answering = app.request_memory.run(Lane::Anonymous, bytes, async |share| {
+        request.extensions_mut().insert(share);
+        let response = next.run(request).await;
+        if response.extensions().get::<DelayedInAFlood>().is_some() {
+            app.refusals.delay_in_a_flood().await;
+        }
+        response
+    });
+    Ok(answering.await?)
+}

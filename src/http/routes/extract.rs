@@ -1,0 +1,89 @@
+//! The extractor of every route that needs a credential.
+
+use std::sync::Arc;
+
+use axum::extract::{FromRequest, Request};
+use axum::http::HeaderMap;
+use axum::response::IntoResponse;
+
+use super::auth::Identified;
+use super::body;
+use crate::base::time::Time;
+use crate::http::app::App;
+use crate::http::error::ApiError;
+use crate::http::request_memory::Share;
+use crate::policy::{Caller, Policy};
+use crate::reload::ServingState;
+use crate::tokens::{Context, Failure};
+
+/// A request whose caller is known, and whose body has been read as `P`.
+pub struct Authenticated<P> {
+    app: &'static App,
+    state: Arc<ServingState>,
+    now: Time,
+    identified: Identified,
+    parameters: P,
+}
+
+/// What the body of a request holds, and which credentials its route takes.
+pub trait Parameters: Sized + Send + Sync {
+    /// The form of the route's errors.
+    type Rejection: From<ApiError> + From<Failure> + IntoResponse;
+
+    /// Checks a secret in the `Authorization` header. `None` means that the request may have another credential.
+    fn identify_by_header(app: &App, policy: &Policy, headers: &HeaderMap) -> Result<Option<Identified>, ApiError>;
+
+    fn parse(body: Vec<u8>, share: &Share) -> Result<Self, Failure>;
+
+    /// Checks the other credentials, such as a platform's token.
+    fn identify(
+        &self,
+        app: &App,
+        context: Context<'_>,
+        headers: &HeaderMap,
+        by_header: Option<Identified>,
+    ) -> impl Future<Output = Result<Identified, ApiError>> + Send;
+}
+
+/// The order of these steps is a security rule.
+impl<P: Parameters> FromRequest<&'static App> for Authenticated<P> {
+    type Rejection = P::Rejection;
+
+    async fn from_request(request: Request, app: &&'static App) -> Result<Self, P::Rejection> {
+        let (mut head, body) = request.into_parts();
+        let share: Arc<Share> = head.extensions.remove().ok_or(ApiError::Bug)?;
+
+        // 1. The secret comes first, so that we keep no body for a caller whose secret is wrong.
+        let (before, _) = app.state();
+        let mut by_header = P::identify_by_header(app, &before.loaded.policy, &head.headers)?;
+        if let Some(identified) = &by_header {
+            share.assign(identified.lane());
+        }
+
+        // 2. The body.
+        let parameters = P::parse(body::read(body, &share).await?, &share)?;
+
+        // 3. The keys, the policy and the time are taken only now. Sending a body slowly must not keep a revoked key or
+        // a removed client alive.
+        let (state, now) = app.state();
+        if !Arc::ptr_eq(&before.loaded.policy, &state.loaded.policy) {
+            by_header = P::identify_by_header(app, &state.loaded.policy, &head.headers)?;
+        }
+
+        // 4. A platform's token comes last, because checking it may have to wait for its issuer.
+        let identified = parameters.identify(app, app.context(&state, now), &head.headers, by_header).await?;
+        share.assign(identified.lane());
+        Ok(Self { app, state, now, identified, parameters })
+    }
+}
+
+impl<P> Authenticated<P> {
+    /// Admits the request, and does `work` in its caller's turn. There is no other way to the `Caller`.
+    pub async fn serve(
+        &self,
+        work: impl AsyncFnOnce(Context<'_>, Caller<'_>, &P) -> Result<String, Failure>,
+    ) -> Result<String, ApiError> {
+        let context = self.app.context(&self.state, self.now);
+        self.identified.serve(self.app, self.now, |caller| work(context, caller, &self.parameters)).await
+    }
+}
