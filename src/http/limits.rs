@@ -23,7 +23,7 @@ pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
 /// How long an answer may take, however slow the body, the signer, the remote key set and its reader are together.
 pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(60);
-/// How long a closing connection may take to send GOAWAY or close_notify.
+/// How long a closing connection may take to send GOAWAY or close_notify, and how long an unwanted body is read away.
 pub const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long there is from SIGTERM to the exit, with a little left for the log.
 pub const STOP_TIMEOUT: Duration = Duration::from_millis(4600);

@@ -198,16 +198,10 @@ impl<S: HttpService> Listener<S> {
     /// Gives the service's answer, and whether the request's body was read to its end.
     async fn call(&self, request: Request<Incoming>) -> (Response, bool) {
         let (head, incoming) = request.into_parts();
-        let (body, unread) = request_body::lend(incoming);
+        let version = head.version;
+        let (body, loan) = request_body::lend(incoming);
         let answering = self.service.clone().oneshot(Request::from_parts(head, body));
-        // An unread body is dropped at once. It would hold on to the window of an HTTP/2 connection.
-        let was_read = async {
-            match unread {
-                Some(unread) => unread.await.is_err(),
-                None => true,
-            }
-        };
-        let (Ok(response), was_read) = tokio::join!(biased; answering, was_read);
+        let (Ok(response), was_read) = tokio::join!(biased; answering, loan.settle(version));
         (response, was_read)
     }
 }

@@ -5,16 +5,39 @@ use std::task::{Context, Poll, ready};
 
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
+use http_body_util::BodyExt;
+use hyper::Version;
 use hyper::body::{Frame, Incoming, SizeHint};
 use tokio::sync::oneshot;
 
-/// Gives the body for the service, and what receives it again if the service drops it before its end.
-pub fn lend(incoming: Incoming) -> (Body, Option<oneshot::Receiver<Incoming>>) {
+use crate::http::limits::CLOSE_TIMEOUT;
+
+/// Receives the body again if the service drops it before its end.
+pub struct Loan(Option<oneshot::Receiver<Incoming>>);
+
+/// Gives the body for the service.
+pub fn lend(incoming: Incoming) -> (Body, Loan) {
     if incoming.is_end_stream() {
-        return (Body::empty(), None);
+        return (Body::empty(), Loan(None));
     }
     let (sender, receiver) = oneshot::channel();
-    (Body::new(LentBody(Some((incoming, sender)))), Some(receiver))
+    (Body::new(LentBody(Some((incoming, sender)))), Loan(Some(receiver)))
+}
+
+impl Loan {
+    /// Waits until the service is done with the body, and gives whether it read it to the end.
+    ///
+    /// On HTTP/2 the rest is read and thrown away, for a moment. An answer that overtakes the body resets the stream,
+    /// and some clients, such as curl 7.88, then lose the answer.
+    pub async fn settle(self, version: Version) -> bool {
+        let Some(receiver) = self.0 else { return true };
+        let Ok(mut unread) = receiver.await else { return true };
+        if version == Version::HTTP_2 {
+            let skip_the_rest = async { while let Some(Ok(_)) = unread.frame().await {} };
+            let _ = tokio::time::timeout(CLOSE_TIMEOUT, skip_the_rest).await;
+        }
+        false
+    }
 }
 
 /// It is `None` once it has been read to its end.
