@@ -60,8 +60,10 @@ async fn decide(
     headers: &HeaderMap,
 ) -> Result<HeaderMap, GateRefusal> {
     let token = token_of(gate, headers)?;
-    let judging =
-        app.request_memory.run(gate.lane(), bytes, async |_| gate.turns.take(|| judge(context, gate, token)).await);
+    let judging = app.request_memory.run(gate.lane(), bytes, async |_| {
+        gate.turns.wait().await;
+        judge(context, gate, token).await
+    });
     judging.await?
 }
 

@@ -53,18 +53,14 @@ impl Identified {
             }
             None => (Caller::Operator, &app.operator_turns, None),
         };
-        let work_and_settle = async move {
-            let outcome = work(caller).await;
-            // This must not wait for the end of the turn: a request that is cancelled then has been issued its token.
-            if let Some(spending) = spending {
-                match outcome {
-                    Ok(_) | Err(Failure::Rejected(..)) => spending.keep(),
-                    Err(_) => spending.give_back().await,
-                }
+        turns.wait().await;
+        let outcome = work(caller).await;
+        if let Some(spending) = spending {
+            match outcome {
+                Ok(_) | Err(Failure::Rejected(..)) => spending.keep(),
+                Err(_) => spending.give_back().await,
             }
-            outcome
-        };
-        let outcome = turns.take(|| work_and_settle).await;
+        }
         Ok(outcome.inspect_err(|failure| failure.log_if_denied(caller))?)
     }
 
@@ -100,7 +96,8 @@ pub async fn identify_by_token(
     client_id: Option<&str>,
 ) -> Result<Identified, ApiError> {
     let client_id = known.as_ref().map(Identified::name).or(client_id);
-    let proof = app.anonymous_turns.take(|| credential::identify(context, token.trim(), client_id)).await;
+    app.anonymous_turns.wait().await;
+    let proof = credential::identify(context, token.trim(), client_id).await;
     let proof = proof.map_err(|refusal| refuse(app, source, refusal))?;
     let mut tokens = known.map(|known| known.tokens).unwrap_or_default();
     tokens.push((source, proof.provenance));
