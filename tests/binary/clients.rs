@@ -5,7 +5,7 @@ use sha2::Digest;
 use crate::harness::*;
 use crate::verifying::{claims, trusted};
 
-const SECRET: &str = "billing+0123456789%abcdef:0123456789";
+pub const SECRET: &str = "billing+0123456789%abcdef:0123456789";
 const RIGHTS: &str = r#"
 may = ["issue", "verify"]
 audiences = ["api", "https://reports.example"]
@@ -26,8 +26,8 @@ fn site(members: &str) -> Site {
     Site::with(&[ec("rsa1"), key("other", "P-384"), enc("jwe1"), enc("jwe2")]).policy(&client_block(members))
 }
 
-pub fn call(server: &Server, path: &str, body: impl ToString) -> Answer {
-    send(server.request("POST", path).basic_auth("billing", Some(SECRET)).body(body.to_string()))
+pub fn call(server: &impl Api, path: &str, body: impl ToString) -> Answer {
+    server.send(server.request("POST", path).basic_auth("billing", Some(SECRET)).body(body.to_string()))
 }
 
 #[test]
@@ -65,7 +65,7 @@ fn a_client_gets_its_defaults_and_nothing_beyond_its_policy() {
 
 #[test]
 fn an_absent_list_grants_nothing() {
-    let (bare, issuing) = (site("").serve(), site("audiences = ['api']").serve());
+    let (bare, issuing) = (site("").in_process(), site("audiences = ['api']").in_process());
     assert_eq!(call(&bare, "/v1/tokens", json!({"claims": {}})).status, 403);
     let token = issuing.issue(json!({}));
     for (path, body) in [
@@ -81,7 +81,7 @@ fn an_absent_list_grants_nothing() {
 
 #[test]
 fn a_client_signs_with_its_own_keys_and_issuer() {
-    let server = site("audiences = ['api']\nkeys = ['other']\nissuer = 'billing'").serve();
+    let server = site("audiences = ['api']\nkeys = ['other']\nissuer = 'billing'").in_process();
     let answer = call(&server, "/v1/tokens", json!({"claims": {}}));
     assert_eq!(
         (answer.string("kid").as_str(), &verified(&answer.string("token"), &server.keys())["iss"]),
@@ -127,7 +127,7 @@ fn a_client_verifies_and_decrypts_only_with_what_it_is_given() {
 
 #[test]
 fn client_credentials_give_an_rfc_9068_token() {
-    let server = site(RIGHTS).serve();
+    let server = site(RIGHTS).in_process();
     assert_eq!(server.get(DISCOVERY).json()["token_endpoint"], format!("{ISSUER}/oauth/token"));
     let answer = call(
         &server,
@@ -150,17 +150,21 @@ fn client_credentials_give_an_rfc_9068_token() {
     let escaped: String = form_urlencoded::byte_serialize(SECRET.as_bytes()).collect();
     let post = || server.request("POST", "/oauth/token");
     assert_eq!(
-        send(post().body(format!("grant_type=client_credentials&client_id=billing&client_secret={escaped}")))
+        server
+            .send(post().body(format!("grant_type=client_credentials&client_id=billing&client_secret={escaped}")))
             .string("scope"),
         "read write"
     );
-    assert_eq!(send(post().basic_auth("billing", Some(&escaped)).body("grant_type=client_credentials")).status, 200);
+    assert_eq!(
+        server.send(post().basic_auth("billing", Some(&escaped)).body("grant_type=client_credentials")).status,
+        200
+    );
     for request in [
         post().basic_auth("billing", Some("wrong")),
         post().basic_auth("nobody", Some(SECRET)),
         post().body("client_id=billing"),
     ] {
-        let answer = send(request);
+        let answer = server.send(request);
         assert_eq!(
             (answer.status, &*answer.string("error"), answer.header("www-authenticate")),
             (401, "invalid_client", "Basic realm=\"jwksd\"")
@@ -265,7 +269,7 @@ fn a_slip_in_the_policy_is_an_error_with_its_line_and_no_value() {
 
 #[test]
 fn a_comma_smuggles_no_second_scope() {
-    let server = site("audiences = ['api']\nscope_paths = ['storage.read:/data', 'storage.read:/a,b']").serve();
+    let server = site("audiences = ['api']\nscope_paths = ['storage.read:/data', 'storage.read:/a,b']").in_process();
     let ask = |scope: &str| call(&server, "/oauth/token", format!("grant_type=client_credentials&scope={scope}"));
     assert_eq!(ask("storage.read:/data/x,storage.modify:/").string("error"), "invalid_scope");
     assert_eq!(ask("storage.read:/a,b/c").status, 200);
@@ -287,7 +291,7 @@ fn a_new_client_works_as_printed() {
 
 #[test]
 fn an_audience_that_is_not_the_clients_own_is_tried_as_a_list() {
-    let server = site("audiences = ['a', 'b', 'c d', 'c']").serve();
+    let server = site("audiences = ['a', 'b', 'c d', 'c']").in_process();
     let audience = |parameters: &str| {
         let answer = call(&server, "/oauth/token", format!("grant_type=client_credentials&{parameters}"));
         match answer.json()["access_token"].as_str() {
@@ -307,12 +311,12 @@ fn an_access_token_carries_the_headers_that_the_policy_names() {
     let policy = client_block("audiences = ['a']\naccess_token_headers = ['x5c', 'jku', 'x5c']");
     let site = Site::empty().policy(&policy);
     site.run(&["keys", "init", "--alg", "ES256", "--certificate"]);
-    let server = site.serve();
+    let server = site.in_process();
     let header = header(&call(&server, "/oauth/token", "grant_type=client_credentials").string("access_token"));
     assert_eq!((&header["x5c"], &header["typ"]), (&server.keys()[0]["x5c"], &json!("at+jwt")));
 
     let without = Site::with(&[ec("rsa1")]).policy(&policy);
     assert_mentions(&without.warnings(), &["access_token_headers need a certificate"]);
-    assert_eq!(call(&without.serve(), "/oauth/token", "grant_type=client_credentials").status, 503);
+    assert_eq!(call(&without.in_process(), "/oauth/token", "grant_type=client_credentials").status, 503);
     assert_mentions(&without.policy(&policy.replace("jku", "kid")).refusal(&["check"]), &["may list only"]);
 }

@@ -7,7 +7,7 @@ const METHODS: [&str; 6] = ["A128GCM", "A192GCM", "A256GCM", "A128CBC-HS256", "A
 #[test]
 fn every_algorithm_signs() {
     let keys = a_key_for_each_algorithm();
-    let server = Site::with(&keys).serve();
+    let server = Site::with(&keys).in_process();
     let known = [server.keys(), keys.iter().filter(|key| key["kty"] == "oct").cloned().collect()].concat();
     for alg in kids(&keys) {
         let answer = server.order(json!({"kid": alg}));
@@ -31,7 +31,7 @@ fn every_key_management_algorithm_works_with_every_method() {
             keys.push(key("to", kind).and(json!({"kid": format!("{kind} {alg}"), "alg": alg})));
         }
     }
-    let server = Site::with(&keys).serve();
+    let server = Site::with(&keys).in_process();
     for (recipient, enc) in keys[1..].iter().flat_map(|key| METHODS.map(|enc| (key, enc))) {
         let token = server.issue(json!({"encrypt": {"kid": recipient["kid"], "enc": enc}}));
         let expected = json!({"alg": recipient["alg"], "enc": enc, "kid": recipient["kid"], "cty": "JWT"});
@@ -43,7 +43,8 @@ fn every_key_management_algorithm_works_with_every_method() {
 #[test]
 fn a_direct_key_decides_the_method_where_the_default_does_not_fit() {
     let short = key("short", "oct128").and(json!({"use": "enc"}));
-    let server = Site::with(&[ec("signer"), short, key("cbc", "oct256").and(json!({"alg": "A128CBC-HS256"}))]).serve();
+    let server =
+        Site::with(&[ec("signer"), short, key("cbc", "oct256").and(json!({"alg": "A128CBC-HS256"}))]).in_process();
     for (kid, enc) in [("short", "A128GCM"), ("cbc", "A128CBC-HS256")] {
         let token = server.issue(json!({"encrypt": {"kid": kid}}));
         assert_eq!([&header(&token)["alg"], &header(&token)["enc"]], ["dir", enc]);
@@ -61,7 +62,7 @@ fn indigo_spellings_choose_the_keys_and_algorithms() {
         .set("IAM_JWK_DEFAULT_JWE_ENCRYPT_KEY_ID", "jwe")
         .set("IAM_JWT_DEFAULT_JWE_ALGORITHM", "RSA_OAEP_512")
         .set("IAM_JWE_ENCRYPTION_METHOD", "A128CBC_HS256")
-        .serve();
+        .in_process();
     let token = server.issue(json!({"encrypt": true}));
     assert_eq!(header(&token), json!({"alg": "RSA-OAEP-512", "enc": "A128CBC-HS256", "kid": "jwe", "cty": "JWT"}));
     assert_eq!(
@@ -76,7 +77,7 @@ fn a_signer_decrypts_only_when_a_variable_names_it() {
     let site = Site::with(&[rsa("rsa1"), rsa("partner").and(json!({"use": "enc"})).public()]);
     let doubling = site.set("IAM_JWK_DEFAULT_JWE_ENCRYPT_KEY_ID", "rsa1");
     assert_mentions(&doubling.warnings(), &["both signs and encrypts"]);
-    let (plain, doubling) = (site.serve(), doubling.serve());
+    let (plain, doubling) = (site.in_process(), doubling.in_process());
     assert_eq!(plain.order(json!({"encrypt": true})).status, 503, "a recipient's key is never a default");
     let token = doubling.issue(json!({"encrypt": true}));
     assert_eq!([doubling.decrypt(&token).status, plain.decrypt(&token).status], [200, 422]);
@@ -86,8 +87,8 @@ fn a_signer_decrypts_only_when_a_variable_names_it() {
 fn with_no_default_the_first_private_asymmetric_signing_key_signs() {
     let others =
         [key("h", "oct256").and(json!({"alg": "HS256"})), ec("enc").and(json!({"use": "enc"})), ec("old").public()];
-    assert_eq!(Site::with(&[&others[..], &[ec("a"), ec("b")]].concat()).serve().signer(), "a");
-    let publisher = Site::with(&others).serve();
+    assert_eq!(Site::with(&[&others[..], &[ec("a"), ec("b")]].concat()).in_process().signer(), "a");
+    let publisher = Site::with(&others).in_process();
     assert_eq!((publisher.kids(), publisher.order(json!({})).status), (vec!["enc".into(), "old".into()], 503));
 }
 
@@ -101,14 +102,14 @@ fn alg_picks_the_default_or_else_the_only_key_that_fits() {
         key("c", "P-384"),
         key("h", "oct256").and(json!({"alg": "HS256"})),
     ];
-    let server = Site::with(&keys).serve();
+    let server = Site::with(&keys).in_process();
     assert_eq!(["RS256", "ES384"].map(|alg| server.order(json!({"alg": alg})).string("kid")), ["rsa1", "c"]);
     assert_eq!(["ES256", "HS256", "PS256"].map(|alg| server.order(json!({"alg": alg})).status), [400; 3]);
 }
 
 #[test]
 fn claims_pass_through_to_the_digit() {
-    let server = Site::with(&[ec("ec1")]).serve();
+    let server = Site::with(&[ec("ec1")]).in_process();
     let claims =
         r#""sub":"Zoë \"名\" \\","aud":["one"],"big":18446744073709551617,"f":1.10,"nested":{"a":[null]},"jti":"mine""#;
     let token = server
@@ -123,7 +124,7 @@ fn claims_pass_through_to_the_digit() {
 
 #[test]
 fn a_bad_request_says_what_to_change() {
-    let server = Site::with(&[ec("ec1")]).serve();
+    let server = Site::with(&[ec("ec1")]).in_process();
     for (body, phrase) in [
         ("", "not valid JSON"),
         ("[]", "JSON object"),
@@ -154,11 +155,12 @@ fn a_bad_request_says_what_to_change() {
 #[test]
 fn nothing_is_done_without_the_secret() {
     let site = Site::with(&[ec("ec1")]);
-    let (guarded, closed) = (site.serve(), site.set("IAM_API_TOKEN", "").serve());
+    let (guarded, closed) = (site.in_process(), site.set("IAM_API_TOKEN", "").in_process());
     let (short, long) = (format!("Bearer {}", &API_TOKEN[1..]), format!("Bearer {API_TOKEN}0"));
     for path in ["/v1/tokens", "/v1/tokens/verify", "/v1/tokens/decrypt", "/oauth/token", "/oauth/introspect"] {
         for credential in ["", "Bearer", "Bearer ", &short, &long, API_TOKEN, &format!("Basic {API_TOKEN}")] {
-            let answer = send(guarded.request("POST", path).header("authorization", credential).body("not even JSON"));
+            let answer =
+                guarded.send(guarded.request("POST", path).header("authorization", credential).body("not even JSON"));
             assert_eq!(answer.status, 401, "{credential}");
             assert_mentions(answer.header("www-authenticate"), &["realm"]);
         }
@@ -178,7 +180,7 @@ fn every_kind_of_damage_gets_the_same_answer() {
     ];
     let mut keys = kinds.map(|(kind, alg)| key(alg, kind).and(json!({"alg": alg}))).to_vec();
     keys.push(ec("ec1"));
-    let server = Site::with(&keys).serve();
+    let server = Site::with(&keys).in_process();
     let mut answers = std::collections::HashSet::new();
     for (alg, enc) in kinds.iter().flat_map(|(_, alg)| [(alg, "A128GCM"), (alg, "A128CBC-HS256")]) {
         let token = server.issue(json!({"encrypt": {"kid": alg, "enc": enc}}));
@@ -207,7 +209,7 @@ fn every_kind_of_damage_gets_the_same_answer() {
 
 #[test]
 fn dangerous_algorithms_are_refused_by_name() {
-    let server = Site::with(&[ec("ec1")]).serve();
+    let server = Site::with(&[ec("ec1")]).in_process();
     for (header, verdict) in [
         (json!({"alg": "RSA1_5", "enc": "A128GCM"}), "algorithm_not_allowed"),
         (json!({"alg": "dir", "enc": "A128GCM", "zip": "DEF"}), "algorithm_not_allowed"),
@@ -224,7 +226,8 @@ fn dangerous_algorithms_are_refused_by_name() {
 fn a_retired_series_or_a_successor_with_no_use_confuses_no_default() {
     let enc = |kid| ec(kid).and(json!({"use": "enc"}));
     let unmarked = ec("next").and(json!({"series": "jwe", "active_from": 1}));
-    let server = Site::with(&[enc("old").and(json!({"retire_at": 1})), enc("jwe"), unmarked, ec("signer")]).serve();
+    let server =
+        Site::with(&[enc("old").and(json!({"retire_at": 1})), enc("jwe"), unmarked, ec("signer")]).in_process();
     assert_eq!(
         (server.signer().as_str(), &header(&server.issue(json!({"encrypt": true})))["kid"]),
         ("signer", &json!("jwe"))

@@ -1,4 +1,5 @@
-//! Tests through the front door: the real binary, on loopback, with keys made on the spot.
+//! Tests through the front door, with keys made on the spot. Most drive the real binary on loopback. Those that need no
+//! process call the routers here, with a mock clock, and those of deadlines also pause time.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::disallowed_methods)]
 
 mod admin;
@@ -26,6 +27,7 @@ mod reloading;
 mod replacing;
 mod retiring;
 mod rotation;
+mod router;
 mod sealing;
 mod settings;
 mod sharing;

@@ -32,7 +32,7 @@ fn cache_control_is_sent_on_every_document() {
         (&lifetime, "max-age=21600, must-revalidate, no-transform"),
         (&lifetime.set("IAM_JWKS_CACHE_CONTROL", "public,  max-age=60"), "public,  max-age=60"),
     ] {
-        let server = site.serve();
+        let server = site.in_process();
         for path in [JWKS, "/jwk", "/jwks/signing", DISCOVERY] {
             assert_eq!(server.get(path).header("cache-control"), expected);
         }
@@ -42,23 +42,24 @@ fn cache_control_is_sent_on_every_document() {
 #[test]
 fn replicas_agree_on_the_etag_and_honour_every_form_of_condition() {
     let site = Site::with(&[ec("ec1")]);
-    let (server, full) = (site.serve(), site.serve().get(JWKS));
+    let (server, full) = (site.in_process(), site.in_process().get(JWKS));
     let tag = full.header("etag");
     for condition in [tag, &format!("W/{tag}"), &format!("\"other\", {tag}"), "*"] {
-        let answer = send(server.request("GET", JWKS).header("if-none-match", condition));
+        let answer = server.send(server.request("GET", JWKS).header("if-none-match", condition));
         assert_eq!((answer.status, answer.text.as_str(), answer.header("etag")), (304, "", tag));
     }
-    let other = send(server.request("GET", JWKS).header("if-none-match", "\"other\"").header("accept", "text/html"));
+    let other =
+        server.send(server.request("GET", JWKS).header("if-none-match", "\"other\"").header("accept", "text/html"));
     assert_eq!((other.status, other.header("content-type"), &other.text), (200, "application/json", &full.text));
-    let head = send(server.request("HEAD", JWKS));
+    let head = server.send(server.request("HEAD", JWKS));
     assert_eq!((head.header("content-length"), head.header("etag")), (&*full.text.len().to_string(), tag));
 }
 
 #[test]
 fn browsers_may_read_the_documents_and_nothing_else() {
-    let server = Site::with(&[ec("ec1")]).serve();
+    let server = Site::with(&[ec("ec1")]).in_process();
     assert_eq!(server.get(DISCOVERY).header("access-control-allow-origin"), "*");
-    let preflight = send(server.request("OPTIONS", JWKS).header("origin", "https://app.example"));
+    let preflight = server.send(server.request("OPTIONS", JWKS).header("origin", "https://app.example"));
     assert_eq!((preflight.status, preflight.header("access-control-allow-origin")), (204, "*"));
     let token = server.order(json!({}));
     assert_eq!((token.header("access-control-allow-origin"), token.header("cache-control")), ("", "no-store"));
@@ -68,7 +69,7 @@ fn browsers_may_read_the_documents_and_nothing_else() {
 fn discovery_echoes_the_issuer_on_every_form_of_its_path() {
     for (issuer, path) in [("https://id.example", ""), ("https://id.example/", ""), ("https://id.example/a/b/", "/a/b")]
     {
-        let server = Site::with(&[rsa("rsa1"), ec("ec1"), ec("ec2")]).set("IAM_ISSUER", issuer).serve();
+        let server = Site::with(&[rsa("rsa1"), ec("ec1"), ec("ec2")]).set("IAM_ISSUER", issuer).in_process();
         let rfc_8414 = format!("/.well-known/oauth-authorization-server{path}");
         for route in [DISCOVERY, &format!("{path}{DISCOVERY}"), &format!("{path}/{DISCOVERY}"), &rfc_8414] {
             let expected = json!({
@@ -83,7 +84,7 @@ fn discovery_echoes_the_issuer_on_every_form_of_its_path() {
                 "claims_supported": ["iss", "sub", "aud", "exp", "iat", "jti"],
                 "id_token_signing_alg_values_supported": ["RS256", "ES256"],
             });
-            assert_eq!(send(server.request("GET", route).header("host", "other.example")).json(), expected);
+            assert_eq!(server.send(server.request("GET", route).header("host", "other.example")).json(), expected);
         }
         let token = server.post(&format!("{path}//v1/tokens"), json!({"claims": {}})).string("token");
         assert_eq!(verified(&token, &keys_of(&server.get(&format!("{path}{JWKS}")).text))["iss"], issuer);
@@ -94,7 +95,7 @@ fn discovery_echoes_the_issuer_on_every_form_of_its_path() {
 fn paths_and_discovery_can_be_shaped() {
     let site = Site::with(&[ec("ec1")]).set("IAM_JWKS_PATH", "/keys").set("IAM_JWKS_SIGNING_PATH", "/rest/jwks/");
     let server =
-        site.set("IAM_BASE_URL", "https://cdn.example/iam/").set("IAM_DISCOVERY_EXTRA", r#"{"x":[1]}"#).serve();
+        site.set("IAM_BASE_URL", "https://cdn.example/iam/").set("IAM_DISCOVERY_EXTRA", r#"{"x":[1]}"#).in_process();
     for path in ["/keys", "/iam/keys", "/jwk", "/rest/jwks/"] {
         assert_eq!(kids(&keys_of(&server.get(path).text)), ["ec1"]);
     }
@@ -104,11 +105,11 @@ fn paths_and_discovery_can_be_shaped() {
 
 #[test]
 fn probes_answer_and_everything_else_gets_a_json_error() {
-    let server = Site::with(&[ec("ec1")]).serve();
+    let server = Site::with(&[ec("ec1")]).in_process();
     assert_eq!([server.get("/healthz").status, server.get("/readyz").status], [200, 200]);
     assert_eq!(server.get("/keystore.jwks").string("error"), "not_found");
     for (method, path, allowed) in [("POST", JWKS, "GET, HEAD, OPTIONS"), ("GET", "/v1/tokens", "POST")] {
-        let answer = send(server.request(method, path));
+        let answer = server.send(server.request(method, path));
         assert_eq!(
             (answer.status, &*answer.string("error"), answer.header("allow")),
             (405, "method_not_allowed", allowed)
@@ -118,11 +119,11 @@ fn probes_answer_and_everything_else_gets_a_json_error() {
 
 #[test]
 fn each_endpoint_takes_exactly_the_methods_that_its_405_allows() {
-    let server = Site::with(&[ec("ec1")]).serve();
+    let server = Site::with(&[ec("ec1")]).in_process();
     for path in jwksd::settings::routes::ENDPOINTS {
-        let refused = send(server.request("PUT", path));
+        let refused = server.send(server.request("PUT", path));
         for method in ["GET", "HEAD", "POST", "DELETE", "OPTIONS"] {
-            let answer = send(server.request(method, path));
+            let answer = server.send(server.request(method, path));
             let is_allowed = refused.header("allow").split(',').any(|allowed| allowed == method);
             assert_eq!(answer.status != 405, is_allowed, "{method} {path}");
             assert_eq!(answer.header("cache-control"), "no-store", "{method} {path}");

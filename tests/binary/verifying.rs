@@ -16,14 +16,14 @@ fn public_set(kids: &[&str]) -> String {
     key_set(&kids.iter().map(|kid| ec(kid).public()).collect::<Vec<_>>())
 }
 
-fn foreign(server: &Server, kid: &str, issuer: &str) -> String {
+fn foreign(server: &impl Api, kid: &str, issuer: &str) -> String {
     server.verdict(&signed_by(&ec(kid), json!({}), claims(issuer)), json!({"issuer": issuer}))
 }
 
 #[test]
 fn every_asymmetric_algorithm_verifies_and_no_shared_secret_does() {
     let keys = [a_key_for_each_algorithm(), vec![key("weak", "RSA1024")]].concat();
-    let server = Site::with(&keys).set("IAM_ALLOW_WEAK_RSA", "true").serve();
+    let server = Site::with(&keys).set("IAM_ALLOW_WEAK_RSA", "true").in_process();
     for kid in kids(&keys) {
         let expected = if kid.starts_with("HS") { "algorithm_not_allowed" } else { "valid" };
         assert_eq!(server.verdict(&server.issue(json!({"kid": kid})), json!({})), expected, "{kid}");
@@ -134,7 +134,7 @@ fn keys_are_filtered_by_what_they_say_and_junk_is_skipped() {
             "idp.json",
             key_set(&[json!(7), json!({"kty": "FUTURE"}), json!({"kty": "RSA"}), ec("k").public().and(members)]),
         );
-        assert_eq!(foreign(&site.policy(&trusted("idp", "jwks_file = 'idp.json'")).serve(), "k", "idp"), verdict);
+        assert_eq!(foreign(&site.policy(&trusted("idp", "jwks_file = 'idp.json'")).in_process(), "k", "idp"), verdict);
     }
 }
 

@@ -1,5 +1,7 @@
 //! A folder with a keystore, and the jwksd processes that use it.
 
+mod api;
+mod in_process;
 mod keys;
 mod remote;
 mod server;
@@ -14,6 +16,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 pub use serde_json::{Value, json};
 
+pub use self::api::Api;
+pub use self::in_process::*;
 pub use self::keys::*;
 pub use self::remote::Remote;
 pub use self::server::*;

@@ -112,57 +112,20 @@ impl Server {
         kill_process(Pid::from_child(&self.process), signal).unwrap();
     }
 
-    pub fn request(&self, method: &str, path: &str) -> RequestBuilder {
-        self.http.request(method.parse().unwrap(), format!("http://{}{path}", self.address))
-    }
-
-    pub fn get(&self, path: &str) -> Answer {
-        send(self.request("GET", path))
-    }
-
     /// A page of the admin listener.
     pub fn admin(&self, path: &str) -> Answer {
         let address = logged_address(&self.log(), "status and metrics").unwrap();
         send(self.http.get(format!("http://{address}{path}")))
     }
+}
 
-    pub fn post(&self, path: &str, body: impl ToString) -> Answer {
-        send(self.request("POST", path).bearer_auth(API_TOKEN).body(body.to_string()))
+impl Api for Server {
+    fn request(&self, method: &str, path: &str) -> RequestBuilder {
+        self.http.request(method.parse().unwrap(), format!("http://{}{path}", self.address))
     }
 
-    pub fn keys(&self) -> Vec<Value> {
-        keys_of(&self.get(JWKS).text)
-    }
-
-    pub fn kids(&self) -> Vec<String> {
-        kids(&self.keys())
-    }
-
-    /// Asks for a token for alice, with `options` added to the request.
-    pub fn order(&self, options: Value) -> Answer {
-        self.post("/v1/tokens", json!({"claims": {"sub": "alice", "aud": "api"}}).and(options))
-    }
-
-    #[track_caller]
-    pub fn issue(&self, options: Value) -> String {
-        self.order(options).string("token")
-    }
-
-    #[track_caller]
-    pub fn signer(&self) -> String {
-        header(&self.issue(json!({})))["kid"].as_str().unwrap().into()
-    }
-
-    /// "valid", or the error's code. The audience is "api" unless `expected` says otherwise.
-    #[track_caller]
-    pub fn verdict(&self, token: &str, expected: Value) -> String {
-        let answer = self.post("/v1/tokens/verify", json!({"token": token, "audience": "api"}).and(expected));
-        assert!([200, 422].contains(&answer.status), "{answer:?}");
-        if answer.status == 200 { "valid".into() } else { answer.string("error") }
-    }
-
-    pub fn decrypt(&self, token: &str) -> Answer {
-        self.post("/v1/tokens/decrypt", json!({"token": token}))
+    fn send(&self, request: RequestBuilder) -> Answer {
+        send(request)
     }
 }
 
