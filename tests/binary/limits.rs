@@ -1,8 +1,7 @@
-//! Limits, deadlines and signals.
+//! Limits and signals, which need a process. `deadlines` has what needs only time.
 
 use std::io::Write;
 use std::net::TcpStream;
-use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
@@ -10,92 +9,12 @@ use crate::clients::client_block;
 use crate::harness::wire::http2::{self, GOAWAY};
 use crate::harness::wire::*;
 use crate::harness::*;
-use crate::https::secure_site;
 
 /// It takes 32 connections.
 fn with_few_descriptors(site: &Site) -> Server {
     let mut shell = site.program("/bin/sh");
     shell.args(["-c", "ulimit -n 128; exec \"$0\"", env!("CARGO_BIN_EXE_jwksd")]);
     Server::start(site, shell)
-}
-
-#[test]
-fn oversized_and_overnested_requests_are_refused_with_an_answer_that_arrives() {
-    // After a 413, the server takes the rest of the body for 1 s.
-    within_a_deadline(|| {
-        let server = Site::with(&[ec("rsa1")]).serve();
-        let sized = |bytes: usize| format!(r#"{{"claims":{{"a":"{}"}}}}"#, "x".repeat(bytes - 19));
-        assert_eq!(
-            [256 << 10, (256 << 10) + 1].map(|bytes| server.post("/v1/tokens", sized(bytes)).status),
-            [200, 413]
-        );
-        assert_mentions(
-            &until_closed(&mut open(&server, post_head(8 << 20) + &sized(8 << 20))),
-            &["HTTP/1.1 413", "connection: close"],
-        );
-        let chunked =
-            post_head(0).replace("Content-Length: 0", "Transfer-Encoding: chunked") + "50000\r\n" + &sized(0x50000);
-        assert_mentions(&until_closed(&mut open(&server, chunked)), &["HTTP/1.1 413"]);
-        assert_mentions(&server.post("/v1/tokens", "[".repeat(50_000)).text, &["deeper than 64"]);
-        assert_mentions(
-            &next_answer(&mut open(&server, GET.replace("Host: x", &format!("A: {}", "x".repeat(200_000))))),
-            &["HTTP/1.1 431"],
-        );
-    });
-}
-
-/// Waits until the server closes the connection, which must take ten seconds from `started`. Gives what it said.
-#[track_caller]
-fn until_timed_out(mut socket: TcpStream, started: Instant) -> String {
-    let said = until_closed(&mut socket);
-    assert!(started.elapsed() >= Duration::from_secs(10));
-    said
-}
-
-#[test]
-fn a_request_or_a_handshake_that_stalls_is_closed_after_ten_seconds() {
-    // A pause of the server, just as a connection arrives, shortens its ten seconds.
-    within_a_deadline(|| {
-        let (server, secure, started) = (Site::with(&[ec("rsa1")]).serve(), secure_site().0.serve(), Instant::now());
-        let mut second_request = open(&server, GET);
-        assert_mentions(&next_answer(&mut second_request), &["200 OK"]);
-        second_request.write_all(b"GET /jw").unwrap();
-        let half_a_client_hello = b"\x16\x03\x01\x02\x00\x01";
-        let stalled = [
-            ("no byte", open(&server, ""), ""),
-            ("half a request line", open(&server, "GET /jw"), ""),
-            ("half a second request", second_request, ""),
-            ("half a body", open(&server, post_head(99) + "{"), "HTTP/1.1 408"),
-            ("HTTP/2 with no request", open(&server, http2::preface()), GOAWAY),
-            ("TLS with no byte", open(&secure, ""), ""),
-            ("half a TLS handshake", open(&secure, half_a_client_hello), ""),
-        ];
-        std::thread::scope(|scope| {
-            for (case, socket, answer) in stalled {
-                scope.spawn(move || assert!(until_timed_out(socket, started).contains(answer), "{case}"));
-            }
-            let mut dripping = open(&server, "GET / HTTP/1.1\r\nA: ");
-            eventually(|| dripping.write_all(b"a").is_err());
-        });
-    });
-}
-
-#[test]
-fn a_connection_of_either_version_may_rest_for_longer_than_a_body_may_take() {
-    let server = Site::with(&[ec("rsa1")]).serve();
-    let mut http1 = open(&server, GET);
-    let mut http2 = open(&server, [http2::preface(), http2::get(1, "/jwk")].concat());
-    read_until(&mut http1, "rsa1");
-    read_until(&mut http2, "rsa1");
-    let credential = format!("Bearer {API_TOKEN}");
-    let no_body = [http2::preface(), http2::post(1, "/v1/tokens", &[("authorization", &credential)])].concat();
-    read_until(&mut open(&server, no_body), "timeout");
-    std::thread::sleep(Duration::from_secs(1));
-
-    http1.write_all(GET.as_bytes()).unwrap();
-    http2.write_all(&http2::get(3, "/jwk")).unwrap();
-    read_until(&mut http1, "rsa1");
-    assert!(!read_until(&mut http2, "rsa1").contains(GOAWAY));
 }
 
 #[test]
@@ -124,35 +43,24 @@ fn a_connection_closes_only_if_a_body_is_unread_and_then_says_so() {
 
 #[test]
 fn idle_connections_starve_neither_new_ones_nor_reloads() {
-    // The busy request is safe for 3 s.
-    within_a_deadline(|| {
-        let site = Site::with(&[ec("a")]);
-        let server = with_few_descriptors(&site);
-        let mut busy = begin(&server, &post_head(13));
-        let _idle: Vec<_> = (0..150).map(|_| open(&server, "")).collect();
-        site.write(&[ec("a"), ec("b")]);
-        eventually(|| server.kids() == ["a", "b"]);
-        busy.write_all(br#"{"claims":{}}"#).unwrap();
-        assert_mentions(&next_answer(&mut busy), &["200 OK"]);
-        assert!(!server.log().contains("refused") && !server.log().contains("cannot accept"));
-    });
+    let site = Site::with(&[ec("a")]);
+    let server = with_few_descriptors(&site);
+    let _idle: Vec<_> = (0..150).map(|_| open(&server, "")).collect();
+    site.write(&[ec("a"), ec("b")]);
+    server.await_log("reloaded");
+    assert_eq!(server.kids(), ["a", "b"]);
+    assert!(!server.log().contains("refused") && !server.log().contains("cannot accept"));
 }
 
 #[test]
-fn sigterm_turns_readiness_off_finishes_what_is_in_flight_and_exits_with_zero() {
-    // New connections are taken for 1 s after the signal.
-    within_a_deadline(|| {
-        let mut server = Site::with(&[ec("rsa1")]).serve();
-        let mut idle = open(&server, "");
-        let (mut busy, mut stuck) = (begin(&server, &post_head(13)), begin(&server, &post_head(13)));
-        server.signal(Signal::TERM);
-        eventually(|| server.get("/readyz").status == 503);
-        assert_eq!(until_closed(&mut idle), "");
-        busy.write_all(br#"{"claims":{}}"#).unwrap();
-        assert_mentions(&until_closed(&mut busy), &["200 OK", "connection: close"]);
-        assert!(server.process.wait().unwrap().success());
-        assert_eq!(until_closed(&mut stuck), "", "the drain ends before the body's own deadline");
-    });
+fn sigterm_closes_every_connection_and_exits_with_zero() {
+    let mut server = Site::with(&[ec("rsa1")]).serve();
+    let (mut idle, mut stuck) = (open(&server, ""), begin(&server, &post_head(13)));
+    server.signal(Signal::TERM);
+    assert!(server.process.wait().unwrap().success());
+    assert_eq!(until_closed(&mut idle), "");
+    assert!(!until_closed(&mut stuck).contains("200 OK"));
+    assert_mentions(&server.log(), &["stopping"]);
 }
 
 #[test]
@@ -202,22 +110,6 @@ fn a_full_signing_queue_answers_503_while_the_keys_are_served() {
 }
 
 #[test]
-fn a_burst_beyond_the_limit_on_connections_waits_and_is_answered() {
-    // The server must read each request within 0.2 s of accepting its connection.
-    within_a_deadline(|| {
-        let server = with_few_descriptors(&Site::with(&[ec("a")]));
-        // The first signature waits for entropy.
-        server.issue(json!({}));
-        server.signal(Signal::STOP);
-        let mut burst: Vec<_> = (0..100).map(|_| open(&server, post_head(13) + r#"{"claims":{}}"#)).collect();
-        server.signal(Signal::CONT);
-        for socket in &mut burst {
-            assert_mentions(&next_answer(socket), &["200 OK"]);
-        }
-    });
-}
-
-#[test]
 fn an_http_1_connection_stays_one_and_a_body_is_never_taken_for_a_request() {
     let server = Site::with(&[rsa("rsa1")]).serve();
     let get = |more: &str| format!("GET /jwk HTTP/1.1\r\nHost: x\r\n{more}\r\n");
@@ -245,41 +137,14 @@ fn an_http_1_connection_stays_one_and_a_body_is_never_taken_for_a_request() {
 }
 
 #[test]
-fn an_http_2_client_that_is_still_reading_gets_the_whole_drain() {
-    // The drain lasts 4.6 s.
-    within_a_deadline(|| {
-        let server = Site::with(&[ec("rsa1")]).serve();
-        let mut socket = open(&server, [http2::preface_with_window(1), http2::get(1, "/jwk")].concat());
-        read_until(&mut socket, "\x01{");
-        server.signal(Signal::INT);
-        read_until(&mut socket, GOAWAY);
-        std::thread::sleep(Duration::from_secs(2));
-        socket.write_all(&http2::window_update(1, 65_535)).unwrap();
-        read_until(&mut socket, "rsa1");
-    });
-}
-
-#[test]
-fn an_http_2_client_keeps_the_whole_drain_after_the_last_byte_has_left() {
-    // The drain lasts 4.6 s.
-    within_a_deadline(|| {
-        let mut server = Site::with(&[ec("rsa1")]).serve();
-        let mut socket = open(&server, [http2::preface(), http2::get(1, "/jwk")].concat());
-        read_until(&mut socket, "rsa1");
-        server.signal(Signal::INT);
-        let mut received = Vec::new();
-        while !received[..received.len().saturating_sub(8)].ends_with(http2::PING) {
-            let mut byte = [0];
-            std::io::Read::read_exact(&mut socket, &mut byte).unwrap();
-            received.extend(byte);
-        }
-        socket.write_all(&http2::ping_answer(&received[received.len() - 8..])).unwrap();
-        until_closed(&mut socket);
-        std::thread::sleep(Duration::from_secs(2));
-        assert!(server.process.try_wait().unwrap().is_none(), "a client that is still reading would get a reset");
-        drop(socket);
-        assert!(server.process.wait().unwrap().success());
-    });
+fn an_answer_that_may_have_no_body_states_no_length() {
+    let server = Site::with(&[ec("rsa1")]).serve();
+    let http2 = client(&[]).http2_prior_knowledge().build().unwrap();
+    let url = format!("http://{}/jwk", server.address);
+    let unchanged = send(http2.get(&url).header("if-none-match", "*"));
+    let preflight = send(http2.request(reqwest::Method::OPTIONS, &url));
+    assert_eq!([unchanged.status, preflight.status], [304, 204]);
+    assert_eq!([unchanged.header("content-length"), preflight.header("content-length")], ["", ""]);
 }
 
 #[test]

@@ -7,6 +7,7 @@ mod client_commands;
 mod clients;
 mod commands;
 mod credentials;
+mod deadlines;
 mod deployment;
 mod editing;
 mod gates;

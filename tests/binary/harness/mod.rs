@@ -3,6 +3,7 @@
 mod api;
 mod in_process;
 mod keys;
+pub mod pipes;
 mod remote;
 mod server;
 pub mod wire;
@@ -171,17 +172,6 @@ pub fn eventually(mut condition: impl FnMut() -> bool) {
         assert!(started.elapsed() < Duration::from_secs(30), "did not happen in time");
         std::thread::sleep(Duration::from_millis(10));
     }
-}
-
-/// Runs a scenario that must fit into one of the server's real deadlines, and tries it up to three times. Those
-/// deadlines run on while a busy machine pauses the test or the server. Use `eventually` wherever it is enough.
-pub fn within_a_deadline(scenario: fn()) {
-    for _ in 0..2 {
-        if std::panic::catch_unwind(scenario).is_ok() {
-            return;
-        }
-    }
-    scenario();
 }
 
 #[track_caller]

@@ -66,6 +66,9 @@ pub mod http2 {
     /// How a GOAWAY frame begins.
     pub const GOAWAY: &str = "\0\0\x08\x07\0\0\0\0\0";
 
+    /// How an RST_STREAM frame begins.
+    pub const RESET: &str = "\0\0\x04\x03\0";
+
     /// How a PING frame begins. Eight bytes follow.
     pub const PING: &[u8] = b"\0\0\x08\x06\0\0\0\0\0";
 
