@@ -6,8 +6,7 @@ from report import LIMIT, Race
 
 # Each part of the benchmark that the chart needs, with the titles of its races, in the order of their panels.
 PANELS = {
-    "key_sets": ["Key set, HTTP/1.1"],
-    "http2": ["Key set, HTTP/2 with 1 stream"],
+    "key_sets": ["Key set, HTTP/1.1 over TLS", "Key set, HTTP/1.1"],
     "tokens": ["Issue RS256", "Issue ES256"],
     "verification": ["Verify RS256", "Verify ES256"],
 }

@@ -10,7 +10,7 @@ const provider = new Provider("https://id.example", {
   clients: [
     { client_id: "client-0", client_secret: secret, grant_types: ["client_credentials"], redirect_uris: [], response_types: [] },
   ],
-  routes: { token: "/oauth/token" },
+  routes: { token: "/oauth/token", jwks: "/.well-known/jwks.json" },
   ttl: { ClientCredentials: 3600 },
   features: {
     devInteractions: { enabled: false },

@@ -8,7 +8,7 @@ from bench import Bench, Measure
 from contestants import ALGORITHMS, GRANT, call, ec_key, generations, many_rsa_keys, signs_with
 from gates import haproxy, question
 from rig import CLAIMS, JWKS, Request, Server
-from secret_stores import installed_stores
+from secret_stores import OpenBao, installed_stores
 
 
 def order(**options: object) -> Request:
@@ -20,10 +20,24 @@ def with_token(jwksd: Server, path: str, source: Request, **more: str) -> Reques
 
 
 def key_sets(bench: Bench) -> None:
-    for title, extra in [("Key set, HTTP/1.1", {}), ("Key set, HTTP/1.1 over TLS", bench.rig.tls_settings())]:
-        jwksd = bench.rig.jwksd(bench.field.settings() | extra)
-        servers = {"jwksd": jwksd, "nginx": bench.field.nginx_like(jwksd)}
-        bench.race(title, "/s", {name: bench.rate(server, Request(JWKS)) for name, server in servers.items()})
+    jwksd, bao, provider = (
+        bench.rig.jwksd(bench.field.settings()),
+        OpenBao(bench.rig),
+        bench.field.oidc_provider("RS256"),
+    )
+    bench.rig.load(provider, Request(JWKS), 8).finish()  # For its compiler.
+    contestants = {
+        "jwksd": bench.rate(jwksd, Request(JWKS)),
+        "nginx": bench.rate(bench.field.nginx_like(jwksd), Request(JWKS)),
+        "OpenBao": bench.rate(bao.server, bao.key_set_request()),
+        "oidc-provider": bench.rate(provider, Request(JWKS)),
+    }
+    bench.race("Key set, HTTP/1.1", "/s", contestants)
+
+    jwksd = bench.rig.jwksd(bench.field.settings() | bench.rig.tls_settings())
+    servers = {"jwksd": jwksd, "nginx": bench.field.nginx_like(jwksd)}
+    kept_open = {name: bench.rate(server, Request(JWKS)) for name, server in servers.items()}
+    bench.race("Key set, HTTP/1.1 over TLS", "/s", kept_open)
     fresh = {name: bench.rate(server, Request(JWKS, close=True)) for name, server in servers.items()}
     bench.race("Key set, new TLS connections", "/s", fresh)
     client = ["openssl", "s_client", "-brief", "-connect", f"127.0.0.1:{jwksd.port}"]

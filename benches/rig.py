@@ -200,7 +200,9 @@ class Rig:
             body = self.folder / secrets.token_hex(4)
             body.write_text(request.body)
             command += ["-d", str(body), "-H", f"authorization: {request.authorization}"]
-        report = subprocess.run([*self.on_client_core, *command], capture_output=True, text=True, check=True).stdout
+        # h2load never ends if its time is up before all its handshakes are done.
+        command = ["timeout", str(seconds + 20), *self.on_client_core, *command]
+        report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         if "protocol: h2" not in report or " 0 failed, 0 errored" not in report or " 0 4xx, 0 5xx" not in report:
             raise RuntimeError(report)
         return int(re.findall(r"(\d+) succeeded", report)[0])

@@ -49,6 +49,14 @@ class SecretStore:
             raise RuntimeError(f"{self.name} does not sign with {alg}")
         return request
 
+    def key_set_request(self) -> Request:
+        """Of a key set with two keys: the one that signs, and its successor."""
+        self.identity_token_request("RS256")
+        request = Request("/v1/identity/oidc/.well-known/keys", authorization="", content_type="")
+        if not json.loads(call(self.server, request)[0])["keys"]:
+            raise RuntimeError(f"{self.name} publishes no key")
+        return request
+
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
         self.server.process.send_signal(signal.SIGSTOP)

@@ -147,6 +147,6 @@ def start(bench: Bench) -> None:
         settings = bench.field.settings(more_keys=many_rsa_keys(rsa_keys))
         return first_answer(lambda: bench.rig.jwksd(settings), JWKS)
 
-    peer = first_answer(lambda: bench.field.oidc_provider("RS256"), "/jwks")
+    peer = first_answer(lambda: bench.field.oidc_provider("RS256"), JWKS)
     bench.race("Start to first answer", "ms", {"jwksd": ours(0), "oidc-provider": peer})
     bench.race("Start with RSA-2048 keys", "ms", {"1,000 keys": ours(997), "100 keys": ours(97)})
