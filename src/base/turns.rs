@@ -67,7 +67,7 @@ mod tests {
             begun.replace(begun.get() + 1)
         };
         let mut requests = join_all((0..5).map(request));
-        // As on HTTP/2, where a request is polled by its connection and then at once by a task of its own.
+        // Polling a request again does not end the turn.
         for _ in 0..3 {
             assert_eq!(((&mut requests).now_or_never(), begun.get()), (None, 2));
         }

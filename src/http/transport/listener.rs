@@ -16,7 +16,7 @@ use hyper::body::Incoming;
 use hyper::header::{CONNECTION, CONTENT_LENGTH, DATE, HeaderValue};
 use hyper::service::service_fn;
 use hyper::{Method, Request, Version};
-use hyper_util::rt::TokioIo;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::task::JoinHandle;
@@ -25,7 +25,6 @@ use tower::{Service, ServiceExt};
 
 use super::connection::{Answer, Connection, InFlight, Phase};
 use super::connection_table::ConnectionTable;
-use super::executor::EagerExecutor;
 use super::stream::TrackedStream;
 use super::{date, footprint, gather, host, request_body};
 use crate::base::clock;
@@ -65,13 +64,13 @@ pub struct Listener<S> {
     service: S,
     connections: &'static ConnectionTable,
     tls: Option<TlsAcceptor>,
-    http1: auto::Builder<EagerExecutor>,
-    http2: auto::Builder<EagerExecutor>,
+    http1: auto::Builder<TokioExecutor>,
+    http2: auto::Builder<TokioExecutor>,
 }
 
 impl<S: HttpService> Listener<S> {
     pub fn new(service: S, connections: &'static ConnectionTable, tls: Option<TlsAcceptor>) -> &'static Self {
-        let mut http = auto::Builder::new(EagerExecutor);
+        let mut http = auto::Builder::new(TokioExecutor::new());
         // `ConnectionTable` keeps the deadlines.
         http.http1().header_read_timeout(None).max_buf_size(HEADER_BYTES).half_close(true);
         http.http2().max_concurrent_streams(HTTP2_STREAMS).max_header_list_size(HEADER_BYTES as u32);

@@ -3,7 +3,6 @@
 mod connection;
 pub mod connection_table;
 mod date;
-mod executor;
 mod footprint;
 mod gather;
 mod host;
