@@ -13,7 +13,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
-use hyper::header::{CONNECTION, CONTENT_LENGTH, DATE, HeaderValue};
+use hyper::header::{CONNECTION, CONTENT_LENGTH, HeaderValue};
 use hyper::service::service_fn;
 use hyper::{Method, Request, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -26,8 +26,7 @@ use tower::{Service, ServiceExt};
 use super::connection::{Answer, Connection, InFlight, Phase};
 use super::connection_table::ConnectionTable;
 use super::stream::TrackedStream;
-use super::{date, footprint, gather, host, request_body};
-use crate::base::clock;
+use super::{footprint, gather, host, request_body};
 use crate::http::error::ApiError;
 use crate::http::limits::{HEADER_BYTES, HTTP2_STREAMS, HTTP2_WINDOW_BYTES};
 use crate::http::request_memory::size_of_head;
@@ -175,9 +174,7 @@ impl<S: HttpService> Listener<S> {
             (ApiError::BadHost.into_response(), false)
         };
         let (mut head, body) = response.into_parts();
-        if version == Version::HTTP_2 {
-            head.headers.insert(DATE, date::header(clock::now()));
-        } else if !is_reusable || self.connections.is_stopping() {
+        if version != Version::HTTP_2 && (!is_reusable || self.connections.is_stopping()) {
             // To an HTTP/1.0 client, hyper would otherwise turn this into a keep-alive.
             head.version = version;
             head.headers.insert(CONNECTION, HeaderValue::from_static("close"));

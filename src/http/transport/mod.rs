@@ -2,7 +2,6 @@
 
 mod connection;
 pub mod connection_table;
-mod date;
 mod footprint;
 mod gather;
 mod host;
