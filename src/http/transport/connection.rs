@@ -4,34 +4,17 @@
 //! no request pays for a timer, and one rule covers TLS handshakes, HTTP/1.1 and HTTP/2 alike.
 
 use std::future::poll_fn;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::Version;
+use tokio::time::Instant;
 
 use super::footprint::Footprint;
 use crate::base::sync::lock;
 use crate::http::limits::{CLOSE_TIMEOUT, REQUEST_TIMEOUT, RESPONSE_TIMEOUT};
-
-pub const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
-
-/// The time since the start, as of the last sweep. It is cheaper to read than the system's clock.
-#[derive(Default)]
-pub struct SweepClock(AtomicU64);
-
-impl SweepClock {
-    pub fn now(&self) -> Duration {
-        Duration::from_millis(self.0.load(Relaxed))
-    }
-
-    pub fn set(&self, since_start: Duration) {
-        self.0.store(since_start.as_millis() as u64, Relaxed);
-    }
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
@@ -56,17 +39,16 @@ pub enum Shutdown {
 }
 
 pub struct Connection {
-    clock: &'static SweepClock,
     idle_timeout: Duration,
     state: Mutex<State>,
 }
 
-/// What is known of a connection. Its times are those of the `SweepClock`.
+/// What is known of a connection.
 pub struct State {
     pub phase: Phase,
-    pub deadline: Duration,
+    pub deadline: Instant,
     /// When it opened, or last began or finished a request.
-    pub last_used: Duration,
+    pub last_used: Instant,
     pub shutdown: Option<Shutdown>,
     pub footprint: Footprint,
     /// It wakes the task that serves the connection.
@@ -83,9 +65,8 @@ impl State {
         matches!(self.phase, Phase::Http1 { requests: 0 } | Phase::Http2 { .. })
     }
 
-    /// The clock may be one sweep behind, so that much is added. A sweep that is late shortens the timeout.
-    pub fn set_timeout(&mut self, timeout: Duration, now: Duration) {
-        self.deadline = now + timeout + SWEEP_INTERVAL;
+    pub fn set_timeout(&mut self, timeout: Duration) {
+        self.deadline = Instant::now() + timeout;
     }
 
     pub fn shut_down(&mut self, shutdown: Shutdown) {
@@ -105,12 +86,17 @@ impl State {
 }
 
 impl Connection {
-    pub fn new(clock: &'static SweepClock, idle_timeout: Duration) -> Self {
-        let (now, footprint) = (clock.now(), Footprint::default());
-        let mut state =
-            State { phase: Phase::Receiving, deadline: now, last_used: now, shutdown: None, footprint, waker: None };
-        state.set_timeout(REQUEST_TIMEOUT, now);
-        Self { clock, idle_timeout, state: Mutex::new(state) }
+    pub fn new(idle_timeout: Duration) -> Self {
+        let now = Instant::now();
+        let state = State {
+            phase: Phase::Receiving,
+            deadline: now + REQUEST_TIMEOUT,
+            last_used: now,
+            shutdown: None,
+            footprint: Footprint::default(),
+            waker: None,
+        };
+        Self { idle_timeout, state: Mutex::new(state) }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -130,7 +116,8 @@ impl Connection {
         state.footprint.total_received = state.footprint.total_received.saturating_add(bytes);
         state.footprint.most_received = state.footprint.most_received.max(state.footprint.received);
         if state.phase == (Phase::Http1 { requests: 0 }) {
-            self.enter(&mut state, Phase::Receiving, REQUEST_TIMEOUT);
+            state.phase = Phase::Receiving;
+            state.set_timeout(REQUEST_TIMEOUT);
         }
     }
 
@@ -138,7 +125,7 @@ impl Connection {
         let mut state = self.state();
         // After a GOAWAY, an HTTP/2 client may go on reading until the deadline that the shutdown gave it.
         if !(state.shutdown.is_some() && matches!(state.phase, Phase::Http2 { .. })) {
-            state.set_timeout(CLOSE_TIMEOUT, self.clock.now());
+            state.set_timeout(CLOSE_TIMEOUT);
         }
         state.phase = Phase::Closing;
     }
@@ -148,9 +135,9 @@ impl Connection {
         state.footprint.waiting_heads += head_bytes;
         let requests =
             if let Phase::Http1 { requests } | Phase::Http2 { requests } = state.phase { requests + 1 } else { 1 };
-        let phase = if version == Version::HTTP_2 { Phase::Http2 { requests } } else { Phase::Http1 { requests } };
-        self.enter(&mut state, phase, RESPONSE_TIMEOUT);
-        state.last_used = self.clock.now();
+        state.phase = if version == Version::HTTP_2 { Phase::Http2 { requests } } else { Phase::Http1 { requests } };
+        state.last_used = Instant::now();
+        state.deadline = state.last_used + RESPONSE_TIMEOUT;
         InFlight { connection: self.clone(), head_bytes }
     }
 
@@ -158,16 +145,11 @@ impl Connection {
         let state = &mut *self.state();
         let (Phase::Http1 { requests } | Phase::Http2 { requests }) = &mut state.phase else { return };
         *requests -= 1;
-        state.last_used = self.clock.now();
+        state.last_used = Instant::now();
         if *requests == 0 {
             state.footprint.received = 0;
-            state.set_timeout(self.idle_timeout, state.last_used);
+            state.deadline = state.last_used + self.idle_timeout;
         }
-    }
-
-    fn enter(&self, state: &mut State, phase: Phase, timeout: Duration) {
-        state.phase = phase;
-        state.set_timeout(timeout, self.clock.now());
     }
 }
 

@@ -14,10 +14,12 @@ use tokio::sync::Notify;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
-use super::connection::{Connection, Phase, SWEEP_INTERVAL, Shutdown, SweepClock};
+use super::connection::{Connection, Phase, Shutdown};
 use crate::base::sync::lock;
 use crate::http::connection_memory::ConnectionMemory;
 use crate::http::limits::{CLOSE_TIMEOUT, STOP_TIMEOUT};
+
+const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 
 /// At the limit, how long a new connection has to send its request before it counts as idle.
 const NEW_CONNECTION_GRACE: Duration = Duration::from_millis(200);
@@ -52,17 +54,14 @@ pub struct ConnectionTable {
     evicted: AtomicU64,
     closed: Notify,
     is_stopping: AtomicBool,
-    clock: SweepClock,
 }
 
 impl ConnectionTable {
     pub fn start(limit: usize, idle_timeout: Duration) -> &'static Self {
         let table: &'static Self = Box::leak(Box::new(Self { limit, idle_timeout, ..Self::default() }));
         tokio::spawn(async move {
-            let started = Instant::now();
             loop {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
-                table.clock.set(started.elapsed());
                 table.memory.measure_process();
                 table.close_overdue();
                 if table.memory.is_used_up() {
@@ -84,13 +83,13 @@ impl ConnectionTable {
 
     pub fn admit(&'static self) -> Admitted {
         let id = self.next_id.fetch_add(1, Relaxed);
-        let connection = Arc::new(Connection::new(&self.clock, self.idle_timeout));
+        let connection = Arc::new(Connection::new(self.idle_timeout));
         lock(&self.open).insert(id, (connection.clone(), Instant::now()));
         Admitted { id, connection, table: self, memory: 0, received: 0 }
     }
 
     fn close_overdue(&self) {
-        let now = self.clock.now();
+        let now = Instant::now();
         for mut state in lock(&self.open).values().map(|(connection, _)| connection.state()) {
             if self.memory.is_process_too_large() && state.may_hide_memory() {
                 // Its own task sees this too, and ends.
@@ -100,7 +99,7 @@ impl ConnectionTable {
                 continue;
             }
             if state.can_shut_down_gracefully() && state.shutdown.is_none() {
-                state.set_timeout(CLOSE_TIMEOUT, now);
+                state.set_timeout(CLOSE_TIMEOUT);
                 state.shut_down(Shutdown::Graceful);
             } else {
                 state.shut_down(Shutdown::Immediate);
@@ -121,7 +120,7 @@ impl ConnectionTable {
     /// Closes a sixteenth at a time, so that a flood does not pay for a search with each connection. Those that are
     /// closing already count towards it.
     pub fn evict(&self) {
-        let (open, now) = (lock(&self.open), self.clock.now());
+        let (open, now) = (lock(&self.open), Instant::now());
         // A few hundred connections can use up the memory, so they must not keep it by staying busy.
         let lacks_memory = self.memory.is_used_up();
         let mut candidates = Vec::new();
@@ -171,7 +170,7 @@ impl ConnectionTable {
         for mut state in lock(&self.open).values().map(|(connection, _)| connection.state()) {
             // An HTTP/2 client may still be reading an answer that has left us. It says when it is done.
             if !state.is_busy() && !matches!(state.phase, Phase::Http2 { .. }) {
-                state.set_timeout(CLOSE_TIMEOUT, self.clock.now());
+                state.set_timeout(CLOSE_TIMEOUT);
             }
             // Any other is in the middle of a request, and its answer will close it.
             if state.can_shut_down_gracefully() {
