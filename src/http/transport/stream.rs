@@ -41,14 +41,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> AsyncWrite for TrackedStream<S> {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        // `writev` goes through the kernel's file layer and `send` does not, which is worth a small copy.
-        let mut joined = [0; 2048];
-        if bufs.iter().map(|buf| buf.len()).sum::<usize>() > joined.len() {
-            let outcome = Pin::new(&mut self.socket).poll_write_vectored(cx, bufs);
-            return self.note_write(outcome);
-        }
-        let length = io::Write::write_vectored(&mut &mut joined[..], bufs)?;
-        self.poll_write(cx, &joined[..length])
+        let outcome = Pin::new(&mut self.socket).poll_write_vectored(cx, bufs);
+        self.note_write(outcome)
     }
 
     fn is_write_vectored(&self) -> bool {
