@@ -1,6 +1,7 @@
 //! A stream whose writes gather until the connection's task has nothing more to do.
 //!
-//! The HTTP/2 library flushes after each answer, which would make a TLS record and a system call of each.
+//! The HTTP/2 library flushes after each answer, which would make a TLS record and a system call of each. This is only
+//! for speed: with ten streams on a connection, it nearly doubles the rate.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
