@@ -189,7 +189,7 @@ mod tests {
         let mut request: Request<'a> = Box::pin(memory.run(Lane::Anonymous, 0, async move |share| {
             share.assign(lane);
             share.grow(bytes).unwrap();
-            pending().await
+            pending::<()>().await;
         }));
         assert!((&mut request).now_or_never().is_none());
         request
