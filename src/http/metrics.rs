@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Mutex;
-use std::time::Duration;
+use std::time::Instant;
 
 use axum::http::StatusCode;
 use prometheus_client::encoding::EncodeLabelSet;
@@ -14,8 +14,7 @@ use prometheus_client::registry::Registry;
 use crate::base::sync::lock;
 use crate::keyring::Keyring;
 use crate::reload::LoadedFiles;
-use crate::settings::routes::Document;
-
+use crate::settings::routes::{Document, Route};
 use crate::tokens::Failure;
 
 pub type Labels<const N: usize> = [(&'static str, String); N];
@@ -69,7 +68,19 @@ impl Metrics {
         }
     }
 
-    pub fn document(&self, document: Document, status: StatusCode) {
+    /// Counts an answer of the public listener to a request that began at `started`.
+    pub fn answer(&self, route: Option<Route>, status: StatusCode, started: Instant) {
+        match route {
+            Some(Route::Document(document)) => self.document(document, status),
+            Some(Route::Endpoint(path)) => {
+                self.request(path, status);
+                self.durations.get_or_create(&[("route", path)]).observe(started.elapsed().as_secs_f64());
+            }
+            None => self.request("other", status),
+        }
+    }
+
+    fn document(&self, document: Document, status: StatusCode) {
         let counters = &self.documents[document as usize];
         if status == StatusCode::OK {
             counters.ok.inc();
@@ -80,12 +91,8 @@ impl Metrics {
         }
     }
 
-    pub fn request(&self, route: &'static str, status: StatusCode) {
+    fn request(&self, route: &'static str, status: StatusCode) {
         self.requests.get_or_create(&RequestLabels { route, status: status.as_u16() }).inc();
-    }
-
-    pub fn duration(&self, route: &'static str, took: Duration) {
-        self.durations.get_or_create(&[("route", route)]).observe(took.as_secs_f64());
     }
 
     pub fn verdict<T>(&self, outcome: &Result<T, Failure>) {

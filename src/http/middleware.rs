@@ -5,11 +5,13 @@ use std::time::Instant;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use futures_util::TryFutureExt;
+use tower::{ServiceExt, service_fn};
 
 use super::app::App;
 use super::error::DelayedInAFlood;
 use super::request_memory::size_of_head;
-use crate::settings::routes::Route;
+use super::transport::listener::HttpService;
 use crate::signer::Lane;
 use crate::tokens::Failure;
 
@@ -24,19 +26,12 @@ pub fn use_canonical_path(app: &App, mut request: Request) -> Request {
 }
 
 /// Counts each answer for the metrics.
-pub async fn count(State(app): State<&'static App>, request: Request, next: Next) -> Response {
-    let route = app.live.settings.site.routes.resolve(request.uri().path());
-    let started = Instant::now();
-    let response = next.run(request).await;
-    match route {
-        Some(Route::Document(document)) => app.metrics.document(document, response.status()),
-        Some(Route::Endpoint(path)) => {
-            app.metrics.request(path, response.status());
-            app.metrics.duration(path, started.elapsed());
-        }
-        None => app.metrics.request("other", response.status()),
-    }
-    response
+pub fn count(app: &'static App, inner: impl HttpService) -> impl HttpService {
+    service_fn(move |request: Request| {
+        let route = app.live.settings.site.routes.resolve(request.uri().path());
+        let started = Instant::now();
+        inner.clone().oneshot(request).inspect_ok(move |response| app.metrics.answer(route, response.status(), started))
+    })
 }
 
 /// Gives a request its `Share` of the memory for requests, and delays its refusal during a flood. `E` is the form of

@@ -48,7 +48,7 @@ pub fn public(app: &'static App) -> impl HttpService {
     // These wrap the router, since a layer inside it would run only after the route has been chosen.
     ServiceBuilder::new()
         .map_request(|request| middleware::use_canonical_path(app, request))
-        .layer(from_fn_with_state(app, middleware::count))
+        .layer_fn(|inner| middleware::count(app, inner))
         .service(with_panic_guard(router))
 }
 
