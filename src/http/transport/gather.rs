@@ -6,15 +6,15 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, BufWriter, ReadBuf};
 
 use crate::base::sync::lock;
 
 /// hyper doubles its buffer whenever a read fills it. This keeps that at 16 KiB while a large body arrives.
-const LONGEST_READ: usize = 15 << 10;
+const LONGEST_READ: u64 = 15 << 10;
 
 /// The part that hyper gets. Its flush does nothing, and its shutdown sends all that has gathered.
 pub struct Gathering<S> {
@@ -40,17 +40,11 @@ impl<S: AsyncWrite + Unpin> Flusher<S> {
 
 impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Gathering<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        if !self.unread.is_empty() {
-            let length = self.unread.len().min(buf.remaining());
-            buf.put_slice(&self.unread.split_to(length));
-        } else if buf.remaining() <= LONGEST_READ {
-            return Pin::new(&mut *lock(&self.stream)).poll_read(cx, buf);
-        } else {
-            let mut part = ReadBuf::new(buf.initialize_unfilled_to(LONGEST_READ));
-            ready!(Pin::new(&mut *lock(&self.stream)).poll_read(cx, &mut part))?;
-            let length = part.filled().len();
-            buf.advance(length);
+        if self.unread.is_empty() {
+            return Pin::new(&mut (&mut *lock(&self.stream)).take(LONGEST_READ)).poll_read(cx, buf);
         }
+        let length = self.unread.len().min(buf.remaining());
+        buf.put_slice(&self.unread.split_to(length));
         Poll::Ready(Ok(()))
     }
 }
@@ -86,7 +80,7 @@ mod tests {
     use std::future::poll_fn;
 
     use futures_util::FutureExt;
-    use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
+    use tokio::io::{AsyncWriteExt, DuplexStream, duplex};
 
     use super::*;
 

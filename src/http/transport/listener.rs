@@ -37,6 +37,8 @@ const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// How much of an HTTP/2 connection's answers may gather for one write: a TLS record.
 const GATHERED_BYTES: usize = 16 << 10;
 
+/// The size of the first read. Most requests fit, and hyper grows its buffer for one that comes in two parts.
+const OPENING_BYTES: usize = 2048;
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
 
 /// Any tower service that can answer requests.
@@ -129,7 +131,7 @@ impl<S: HttpService> Listener<S> {
             let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut stream).poll_shutdown(cx))).await;
             return;
         };
-        let is_http2 = opening == HTTP2_PREFACE;
+        let is_http2 = opening.starts_with(HTTP2_PREFACE);
         if is_http2 {
             connection.state().phase = Phase::Http2 { requests: 0 };
         }
@@ -174,7 +176,7 @@ impl<S: HttpService> Listener<S> {
             (ApiError::BadHost.into_response(), false)
         };
         let (mut head, body) = response.into_parts();
-        if version != Version::HTTP_2 && (!is_reusable || self.connections.is_stopping()) {
+        if !is_reusable || (version != Version::HTTP_2 && self.connections.is_stopping()) {
             // To an HTTP/1.0 client, hyper would otherwise turn this into a keep-alive.
             head.version = version;
             head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
@@ -191,21 +193,25 @@ impl<S: HttpService> Listener<S> {
         Ok(Response::from_parts(head, Full::new(Bytes::from_owner(Answer::new(body, in_flight)))))
     }
 
-    /// Gives the service's answer, and whether the request's body was read to its end.
+    /// Gives the service's answer, and whether the connection can take another request.
     async fn call(&self, request: Request<Incoming>) -> (Response, bool) {
         let (head, incoming) = request.into_parts();
         let version = head.version;
         let (body, loan) = request_body::lend(incoming);
         let answering = self.service.clone().oneshot(Request::from_parts(head, body));
-        let (Ok(response), was_read) = tokio::join!(biased; answering, loan.settle(version));
-        (response, was_read)
+        if version == Version::HTTP_2 {
+            let (Ok(response), ()) = tokio::join!(biased; answering, loan.read_the_rest_away());
+            return (response, true);
+        }
+        let Ok(response) = answering.await;
+        (response, loan.was_read())
     }
 }
 
 /// Reads as much as shows whether the client speaks HTTP/2. It gives `None` if the connection ends first.
 async fn read_opening(stream: &mut impl Socket) -> Option<Vec<u8>> {
-    let mut opening = Vec::with_capacity(HTTP2_PREFACE.len());
-    while opening != HTTP2_PREFACE && HTTP2_PREFACE.starts_with(&opening) {
+    let mut opening = Vec::with_capacity(OPENING_BYTES);
+    while opening.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&opening) {
         stream.read_buf(&mut opening).await.ok().filter(|count| *count > 0)?;
     }
     Some(opening)

@@ -6,7 +6,6 @@ use std::task::{Context, Poll, ready};
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use hyper::Version;
 use hyper::body::{Frame, Incoming, SizeHint};
 use tokio::sync::oneshot;
 
@@ -25,18 +24,18 @@ pub fn lend(incoming: Incoming) -> (Body, Loan) {
 }
 
 impl Loan {
-    /// Waits until the service is done with the body, and gives whether it read it to the end.
-    ///
-    /// On HTTP/2 the rest is read and thrown away, for a moment. An answer that overtakes the body resets the stream,
-    /// and some clients, such as curl 7.88, then lose the answer.
-    pub async fn settle(self, version: Version) -> bool {
-        let Some(receiver) = self.0 else { return true };
-        let Ok(mut unread) = receiver.await else { return true };
-        if version == Version::HTTP_2 {
-            let skip_the_rest = async { while let Some(Ok(_)) = unread.frame().await {} };
-            let _ = tokio::time::timeout(CLOSE_TIMEOUT, skip_the_rest).await;
-        }
-        false
+    /// Whether the service, which has answered, read the body to its end.
+    pub fn was_read(self) -> bool {
+        self.0.is_none_or(|mut receiver| receiver.try_recv().is_err())
+    }
+
+    /// Reads what the service leaves of an HTTP/2 body, for a moment, and throws it away. An answer that overtakes the
+    /// body resets the stream, and some clients, such as curl 7.88, then lose the answer.
+    pub async fn read_the_rest_away(self) {
+        let Some(receiver) = self.0 else { return };
+        let Ok(mut unread) = receiver.await else { return };
+        let reading = async { while let Some(Ok(_)) = unread.frame().await {} };
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, reading).await;
     }
 }
 
