@@ -21,6 +21,8 @@ pub mod keyring;
 #[doc(hidden)]
 pub mod keystore;
 #[doc(hidden)]
+pub mod limits;
+#[doc(hidden)]
 pub mod policy;
 mod probe;
 #[doc(hidden)]

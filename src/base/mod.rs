@@ -8,8 +8,6 @@ pub mod finding;
 pub mod log;
 pub mod outbound;
 pub mod pem;
-pub mod rate;
 pub mod sync;
 pub mod text;
 pub mod time;
-pub mod turns;

@@ -6,13 +6,11 @@ use axum::extract::FromRef;
 
 use super::limits::REQUEST_MEMORY;
 use super::metrics::Metrics;
-use super::refusals::RefusalLimits;
-use super::request_memory::RequestMemory;
 use super::transport::connection_table::ConnectionTable;
-use crate::base::log::Ration;
 use crate::base::time::Time;
-use crate::base::turns::Turns;
 use crate::jose::sha256;
+use crate::limits::memory::RequestMemory;
+use crate::limits::{RefusalDelay, Turns};
 use crate::policy::Approved;
 use crate::reload::{Live, ServingState};
 use crate::snapshot::Snapshot;
@@ -28,13 +26,8 @@ pub struct App {
     pub connections: &'static ConnectionTable,
     pub metrics: Metrics,
     pub request_memory: RequestMemory,
-    pub refusals: RefusalLimits,
-    /// The turns of the holder of the API token. Each client has its own.
-    pub operator_turns: Turns,
-    /// All who are not yet authenticated share these, while their tokens are verified.
-    pub anonymous_turns: Turns,
-    /// For the log lines about gates that do not exist.
-    pub unknown_gate_lines: Ration,
+    pub refusals: RefusalDelay,
+    pub turns: Turns,
 }
 
 /// The documents for this very second.
@@ -52,10 +45,8 @@ impl App {
             connections,
             metrics: Metrics::new(),
             request_memory: RequestMemory::new(REQUEST_MEMORY),
-            refusals: RefusalLimits::new(),
-            operator_turns: Turns::default(),
-            anonymous_turns: Turns::default(),
-            unknown_gate_lines: Ration::for_strangers(),
+            refusals: RefusalDelay::default(),
+            turns: Turns::default(),
         }))
     }
 

@@ -6,6 +6,7 @@ use axum::response::{IntoResponse, Response};
 use super::limits::{BODY_BYTES, REQUEST_TIMEOUT};
 use super::response;
 use crate::jose::json::Writer;
+use crate::limits::memory::NoRoom;
 use crate::policy::OAuthErrorCode;
 use crate::tokens::Failure;
 
@@ -92,6 +93,12 @@ pub struct OAuthError(ApiError);
 /// Marks the answer to a caller who is unknown, or has used up its share.
 #[derive(Clone)]
 pub struct DelayedInAFlood;
+
+impl From<NoRoom> for ApiError {
+    fn from(_: NoRoom) -> Self {
+        Failure::Busy.into()
+    }
+}
 
 impl<E: Into<ApiError>> From<E> for OAuthError {
     fn from(error: E) -> Self {

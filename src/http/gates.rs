@@ -10,11 +10,11 @@ use axum::response::{IntoResponse, Response};
 
 use super::app::App;
 use super::error::ApiError;
-use super::request_memory::size_of_head;
-use crate::base::log::LinePermit;
+use super::request_size::size_of_head;
+use crate::limits::{CallerId, LinePermit, may_log};
 use crate::policy::Gate;
-use crate::tokens::Context;
 use crate::tokens::gate::{GateRefusal, judge};
+use crate::tokens::{Context, Failure};
 
 const GATES: &str = "/gates/";
 const LOGGED_PATH_BYTES: usize = 120;
@@ -27,7 +27,7 @@ pub async fn ask(State(app): State<&'static App>, request: Request) -> Response 
     let context = app.context(&state, now);
     let name = head.uri.path().strip_prefix(GATES).and_then(|rest| rest.split('/').next());
     let Some(gate) = name.and_then(|name| context.policy.gate(name)) else {
-        return no_such_gate(State(app), head.uri).await.into_response();
+        return no_such_gate(head.uri).await.into_response();
     };
     let outcome = decide(app, context, gate, bytes, &head.headers).await;
     app.metrics.gate_verdict(&gate.name, outcome.as_ref().map_or_else(GateRefusal::code, |_| "valid"));
@@ -38,8 +38,9 @@ pub async fn ask(State(app): State<&'static App>, request: Request) -> Response 
 }
 
 /// The proxy may pass this answer on, where it looks like the backend's own. So the log says what happened.
-pub async fn no_such_gate(State(app): State<&'static App>, uri: Uri) -> ApiError {
-    if let Some(LinePermit { unlogged }) = app.unknown_gate_lines.take() {
+pub async fn no_such_gate(uri: Uri) -> ApiError {
+    // No gate has the empty name, so all unknown ones share its ration.
+    if let Some(LinePermit { unlogged }) = may_log(CallerId::gate("")) {
         // The rest may be the client's own path, which can hold a secret.
         let path = uri.path();
         let segments = if path.starts_with(GATES) { 2 } else { 1 };
@@ -60,11 +61,11 @@ async fn decide(
     headers: &HeaderMap,
 ) -> Result<HeaderMap, GateRefusal> {
     let token = token_of(gate, headers)?;
-    let judging = app.request_memory.run(gate.lane(), bytes, async |_| {
-        gate.turns.wait().await;
+    let judging = app.request_memory.run(gate.caller_id, bytes, async |_| {
+        app.turns.wait(gate.caller_id).await;
         judge(context, gate, token).await
     });
-    judging.await?
+    judging.await.map_err(Failure::from)?
 }
 
 fn token_of<'h>(gate: &Gate, headers: &'h HeaderMap) -> Result<&'h str, GateRefusal> {

@@ -10,9 +10,9 @@ use tower::{ServiceExt, service_fn};
 
 use super::app::App;
 use super::error::DelayedInAFlood;
-use super::request_memory::size_of_head;
+use super::request_size::size_of_head;
 use super::transport::listener::HttpService;
-use crate::signer::Lane;
+use crate::limits::CallerId;
 use crate::tokens::Failure;
 
 /// Takes the issuer's prefix and spare slashes out of the path, so that the router needs each route only once.
@@ -42,7 +42,7 @@ pub async fn limit<E: From<Failure> + IntoResponse>(
     next: Next,
 ) -> Result<Response, E> {
     let bytes = size_of_head(&request);
-    let answering = app.request_memory.run(Lane::Anonymous, bytes, async |share| {
+    let answering = app.request_memory.run(CallerId::Anonymous, bytes, async |share| {
         request.extensions_mut().insert(share);
         let response = next.run(request).await;
         if response.extensions().get::<DelayedInAFlood>().is_some() {
@@ -50,5 +50,5 @@ pub async fn limit<E: From<Failure> + IntoResponse>(
         }
         response
     });
-    Ok(answering.await?)
+    Ok(answering.await.map_err(Failure::from)?)
 }

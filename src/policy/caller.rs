@@ -1,16 +1,15 @@
 //! Someone whose credential has been checked, and the keys and key sets that they may use.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use super::client::{Client, OPERATOR};
 use super::grant::denial::Denial;
 use super::identity::Provenance;
 use super::key_names::names_series;
 use super::registry::Policy;
-use crate::base::log::{LinePermit, Ration};
 use crate::base::text::Quoted;
 use crate::keyring::Keyring;
-use crate::signer::Lane;
+use crate::limits::CallerId;
 use crate::trust::KeySet;
 
 #[derive(Clone, Copy)]
@@ -30,17 +29,11 @@ impl<'a> Caller<'a> {
         }
     }
 
-    /// Permission for one line in the log that this caller has caused, and that is no audit line.
-    pub fn may_log(self) -> Option<LinePermit> {
-        static OPERATOR_RATION: LazyLock<Ration> = LazyLock::new(Ration::for_a_caller);
+    pub fn id(self) -> CallerId {
         match self {
-            Self::Operator => OPERATOR_RATION.take(),
-            Self::Client(client, _) => client.log_ration.take(),
+            Self::Operator => CallerId::Operator,
+            Self::Client(client, _) => client.caller_id,
         }
-    }
-
-    pub fn lane(self) -> Lane<'a> {
-        Lane::Caller(self.name())
     }
 
     pub fn provenance(self) -> Option<&'a Provenance> {

@@ -12,14 +12,12 @@ use super::grant::denial::Denial;
 use super::grant::scope::PathScope;
 use super::identity::Identity;
 use super::pattern;
-use crate::base::log::Ration;
-use crate::base::rate::Rate;
 use crate::base::text::Quoted;
 use crate::base::time::Span;
-use crate::base::turns::Turns;
 use crate::jose::alg::HeaderMember;
 use crate::jose::json::one_or_many;
 use crate::keyring::Keyring;
+use crate::limits::{CallerId, Rate};
 use crate::trust::KeySet;
 
 /// The name under which the holder of the API token appears. No client may have it as its id.
@@ -28,13 +26,11 @@ pub const OPERATOR: &str = "IAM_API_TOKEN";
 /// An empty list grants nothing.
 pub struct Client {
     pub id: String,
+    pub(super) caller_id: CallerId,
     /// The SHA-256 digests of its secrets.
     pub(super) secrets: Vec<[u8; 32]>,
     pub identities: Vec<Identity>,
     pub(super) rate_limit: Option<Arc<Rate>>,
-    pub turns: Turns,
-    /// How often its refused requests and rejected tokens are logged.
-    pub log_ration: Ration,
     pub(super) may_issue: bool,
     pub(super) may_verify: bool,
     pub(super) audiences: IndexSet<String>,

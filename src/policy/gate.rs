@@ -6,16 +6,15 @@ use hyper::header::HeaderName;
 
 use super::condition::{ClaimName, Condition};
 use super::key_names::names_series;
-use crate::base::log::Ration;
 use crate::base::time::Span;
-use crate::base::turns::Turns;
 use crate::keyring::Keyring;
-use crate::signer::Lane;
+use crate::limits::CallerId;
 use crate::trust::KeySet;
 
 pub struct Gate {
     /// It has only letters, digits and `-._`, so it fits a path and a header.
     pub name: String,
+    pub caller_id: CallerId,
     /// The token must have one of these.
     pub audiences: Arc<[String]>,
     /// The other issuers. Each set has an issuer.
@@ -30,15 +29,9 @@ pub struct Gate {
     pub token_header: HeaderName,
     /// The headers of a good answer, each with the claim that it carries.
     pub headers: Vec<(HeaderName, ClaimName)>,
-    pub turns: Turns,
-    pub log_ration: Ration,
 }
 
 impl Gate {
-    pub fn lane(&self) -> Lane<'_> {
-        Lane::Gate(&self.name)
-    }
-
     pub fn may_decrypt_with(&self, keyring: &Keyring, series: &str) -> bool {
         names_series(&self.decrypt_keys, keyring, series)
     }

@@ -8,13 +8,13 @@ use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 use tokio::task::JoinError;
 
-use super::slots::Slots;
 use crate::jose::CryptoError;
 use crate::jose::alg::{Kind, SigAlg};
 use crate::jose::exportable::ExportableKey;
 use crate::jose::generate::generate;
 use crate::jose::public::PublicKey;
 use crate::keystore::{Key, Location};
+use crate::limits::Slots;
 use crate::settings::services::ServiceVariableError;
 
 /// What a trial signs. It is not a JWT.

@@ -1,4 +1,4 @@
-//! One interface over where a private key lives, and the queues in which slow cryptography waits.
+//! One interface over where a private key lives.
 //!
 //! A further back end is a folder that implements `Backend`, and a line in `Signers::at`. One that speaks HTTP also
 //! implements `service::Service`, which gives it deadlines and retries.
@@ -8,18 +8,13 @@ mod backend;
 mod cloud;
 mod commands;
 mod health;
-mod lanes;
 mod metrics;
 mod pkcs11;
-mod queue;
 mod runtime;
 mod service;
 mod signers;
-mod slots;
 mod transit;
 
 pub use self::backend::{BackendError, CreatedKey, NewKey};
 pub use self::commands::ExternalKeys;
-pub use self::lanes::Lane;
-pub use self::queue::{Cost, Queue, QueueError};
 pub use self::signers::{SignError, Signers};

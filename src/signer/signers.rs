@@ -11,10 +11,8 @@ use super::aws::{AwsBackend, AwsClient};
 use super::backend::{Backend, BackendError, CreatedKey, PROBE};
 use super::cloud::Clouds;
 use super::health::SignerHealth;
-use super::lanes::Lane;
 use super::metrics::SignerMetrics;
 use super::pkcs11::Pkcs11Client;
-use super::queue::{Cost, Queue, QueueError};
 use super::runtime;
 use super::service::SIGN_TIMEOUT;
 use super::transit::{TransitBackend, TransitClient};
@@ -25,6 +23,7 @@ use crate::jose::jws::Unsigned;
 use crate::keyring::{Entry, Keyring};
 use crate::keystore::location::kms_uri::KmsUri;
 use crate::keystore::{Key, Location};
+use crate::limits::{CallerId, Cost, Queue, QueueError};
 use crate::rotation::schedule::KeyState;
 use crate::settings::Settings;
 use crate::settings::services::TransitVendor;
@@ -98,14 +97,14 @@ impl Signers {
 
     pub async fn sign(
         &self,
-        lane: Lane<'_>,
+        caller_id: CallerId,
         key: &Arc<Key>,
         alg: SigAlg,
         token: Unsigned,
     ) -> Result<String, SignError> {
         if let Some(backend) = self.at(&key.location) {
             // Boxed, so that the future of a local signature stays small.
-            let signing = Box::pin(self.sign_externally(lane, backend, key, alg, token.signing_input().to_vec()));
+            let signing = Box::pin(self.sign_externally(caller_id, backend, key, alg, token.signing_input().to_vec()));
             let signature = signing.await?;
             return Ok(token.with_signature(&signature));
         }
@@ -114,14 +113,14 @@ impl Signers {
             let signature = shared_key.material.sign(alg, token.signing_input())?;
             Ok(token.with_signature(&signature))
         };
-        let outcome = self.queue.run(lane, Cost::of_using([key.kind()].into_iter()), job).await;
+        let outcome = self.queue.run(caller_id, Cost::of_using([key.kind()].into_iter()), job).await;
         outcome.map_err(SignError::Queue)?.map_err(SignError::Backend)
     }
 
     /// Signs, and records how it went.
     async fn sign_externally(
         &self,
-        lane: Lane<'_>,
+        caller_id: CallerId,
         backend: Arc<dyn Backend>,
         key: &Arc<Key>,
         alg: SigAlg,
@@ -129,14 +128,14 @@ impl Signers {
     ) -> Result<Vec<u8>, SignError> {
         let description = backend.description();
         let runtime = runtime::get().map_err(SignError::Backend)?;
-        if self.is_patient || matches!(lane, Lane::Trials) {
+        if self.is_patient || caller_id == CallerId::Trials {
             let backend = backend.clone();
             // If this fails, so does the signature, with the same error.
             let _ = runtime.spawn(async move { backend.wait_for_credentials().await }).await;
         }
         let started = Instant::now();
         let signing = async {
-            let slot = backend.slots().take(lane).await?;
+            let slot = backend.slots().take(caller_id).await?;
             let key = key.clone();
             // The task keeps the slot, so a call that the caller has given up on still counts as in flight.
             let task = runtime.spawn(async move {
@@ -165,7 +164,7 @@ impl Signers {
         let mut trials = Vec::new();
         for entry in entries.into_iter().filter(|entry| self.health.is_due(&entry.key, self.trust_time)) {
             let (Some(alg), Some(backend)) = (entry.sig_alg, self.at(&entry.key.location)) else { continue };
-            trials.push(self.sign_externally(Lane::Trials, backend, &entry.key, alg, PROBE.to_vec()));
+            trials.push(self.sign_externally(CallerId::Trials, backend, &entry.key, alg, PROBE.to_vec()));
         }
         // Each trial records its own outcome.
         join_all(trials).await;

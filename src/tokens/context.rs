@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use crate::base::time::Time;
 use crate::keyring::Keyring;
+use crate::limits::Queue;
 use crate::policy::Policy;
 use crate::settings::Settings;
-use crate::signer::{Queue, Signers};
+use crate::signer::Signers;
 
 /// A request sees one keyring, one policy and one moment from start to end.
 #[derive(Clone, Copy)]

@@ -10,8 +10,8 @@ use crate::jose::json::Writer;
 use crate::jose::jwe::Jwe;
 use crate::jose::{SecretBytes, b64};
 use crate::keyring::{Entry, Operation};
+use crate::limits::{CallerId, Cost};
 use crate::policy::{Caller, Denial, Gate};
-use crate::signer::{Cost, Lane};
 
 pub struct Decrypted {
     header: String,
@@ -44,7 +44,7 @@ pub async fn decrypt(context: Context<'_>, caller: Caller<'_>, token: &str) -> R
     if any_fits && keys.is_empty() {
         Failure::from(Denial::forbidden("decrypt with that key", "decrypt_keys")).log_if_denied(caller);
     }
-    open(context, caller.lane(), jwe, keys).await
+    open(context, caller.id(), jwe, keys).await
 }
 
 /// Anyone may have sent the token, so a key that the gate does not name is passed over in silence.
@@ -52,10 +52,15 @@ pub async fn decrypt_for_gate(context: Context<'_>, gate: &Gate, token: &str) ->
     let jwe = Jwe::parse(token)?;
     let mut keys = candidates(context, &jwe);
     keys.retain(|entry| gate.may_decrypt_with(context.keyring, &entry.key.series));
-    open(context, gate.lane(), jwe, keys).await
+    open(context, gate.caller_id, jwe, keys).await
 }
 
-async fn open(context: Context<'_>, lane: Lane<'_>, jwe: Jwe, keys: Vec<Arc<Entry>>) -> Result<Decrypted, Failure> {
+async fn open(
+    context: Context<'_>,
+    caller_id: CallerId,
+    jwe: Jwe,
+    keys: Vec<Arc<Entry>>,
+) -> Result<Decrypted, Failure> {
     let cost = Cost::of_using(keys.iter().map(|entry| entry.key.kind()));
     let try_keys = move || {
         let plaintext = keys.iter().find_map(|entry| jwe.decrypt(&entry.key.material).ok())?;
@@ -64,7 +69,7 @@ async fn open(context: Context<'_>, lane: Lane<'_>, jwe: Jwe, keys: Vec<Arc<Entr
     // One answer for every cause, so that it cannot serve as an oracle.
     let failed =
         || Verdict::DecryptionFailed.because("the token is damaged, or was not encrypted to a key that you may use");
-    context.queue().run(lane, cost, try_keys).await?.ok_or_else(failed)
+    context.queue().run(caller_id, cost, try_keys).await?.ok_or_else(failed)
 }
 
 /// The default series comes first.

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use crate::base::log::LinePermit;
 use crate::jose::CryptoError;
 use crate::jose::header::TokenError;
+use crate::limits::memory::NoRoom;
+use crate::limits::{LinePermit, QueueError, may_log};
 use crate::policy::{Caller, Denial, OAuthErrorCode};
-use crate::signer::QueueError;
 
 /// Why a request fails. Each text says what to change, and holds no key, secret or token.
 #[derive(Debug, thiserror::Error)]
@@ -44,7 +44,7 @@ impl Failure {
     /// Logs what a policy refused. Failed logins are only counted: anyone can cause those, and so could fill the log.
     pub fn log_if_denied(&self, caller: Caller<'_>) {
         if let Self::Forbidden(reason) | Self::OAuth(_, reason) = self
-            && let Some(LinePermit { unlogged }) = caller.may_log()
+            && let Some(LinePermit { unlogged }) = may_log(caller.id())
         {
             tracing::info!(message = "request refused", client = caller.name(), reason, unlogged);
         }
@@ -106,6 +106,12 @@ impl From<Denial> for Failure {
             Denial::OAuth(code, reason) => Self::OAuth(code, reason),
             Denial::BadRequest(reason) => Self::BadRequest(reason),
         }
+    }
+}
+
+impl From<NoRoom> for Failure {
+    fn from(_: NoRoom) -> Self {
+        Self::Busy
     }
 }
 

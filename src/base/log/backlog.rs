@@ -35,7 +35,7 @@ struct Backlog {
     lines: String,
     /// Where the last audit line among `lines` ends.
     audit_end: usize,
-    bytes_by_caller: BTreeMap<String, usize>,
+    bytes_by_caller: BTreeMap<u64, usize>,
     dropped: u64,
     /// The most important thing that the writer has taken and not yet written.
     writing: Option<Importance>,
@@ -56,9 +56,8 @@ static BACKED_UP: AtomicBool = AtomicBool::new(false);
 static LOST_LINES: AtomicU64 = AtomicU64::new(0);
 static SKIPPED_LINES: AtomicU64 = AtomicU64::new(0);
 
-/// Adds a line to the backlog. `caller` says whom an audit line is about, and is called only while the backlog is
-/// crowded.
-pub fn push(line: &str, importance: Importance, caller: impl FnOnce() -> Option<String>) {
+/// Adds a line to the backlog. `caller` says whom an audit line is about.
+pub fn push(line: &str, importance: Importance, caller: u64) {
     let mut backlog = lock(&BACKLOG);
     let waiting = backlog.lines.len();
     let is_dropped = match importance {
@@ -76,7 +75,7 @@ pub fn push(line: &str, importance: Importance, caller: impl FnOnce() -> Option<
     backlog.lines.push_str(line);
     if importance == Importance::Audit {
         backlog.audit_end = backlog.lines.len();
-        if let Some(caller) = (waiting > CROWDED_BYTES).then(caller).flatten() {
+        if waiting > CROWDED_BYTES {
             *backlog.bytes_by_caller.entry(caller).or_default() += line.len();
         }
     }
@@ -91,12 +90,12 @@ pub fn is_backed_up() -> bool {
 }
 
 /// Whether this caller gets no token, because there is no room for its audit line.
-pub fn is_backed_up_for(caller: &str) -> bool {
+pub fn is_backed_up_for(caller: u64) -> bool {
     if !is_backed_up() {
         return false;
     }
     let backlog = lock(&BACKLOG);
-    backlog.lines.len() > FULL_BYTES || backlog.bytes_by_caller.get(caller).is_some_and(|bytes| *bytes > CALLER_BYTES)
+    backlog.lines.len() > FULL_BYTES || backlog.bytes_by_caller.get(&caller).is_some_and(|bytes| *bytes > CALLER_BYTES)
 }
 
 /// Lines whose write failed.

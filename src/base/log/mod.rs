@@ -5,21 +5,30 @@
 
 mod backlog;
 mod line;
-mod ration;
 
-use std::fmt;
+use std::cell::Cell;
 
-use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::{Targets, filter_fn};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
 use self::backlog::Importance;
-pub use self::backlog::{flush, has_lost_audit_lines, is_backed_up, is_backed_up_for, lost_lines, skipped_lines};
+pub use self::backlog::{
+    count_skipped_line, flush, has_lost_audit_lines, is_backed_up, is_backed_up_for, lost_lines, skipped_lines,
+};
 pub use self::line::Format;
-pub use self::ration::{LinePermit, Ration};
 
 pub const AUDIT: &str = "jwksd::audit";
+
+thread_local! {
+    static AUDITED_CALLER: Cell<u64> = const { Cell::new(0) };
+}
+
+/// Counts the audit line that `write` logs as this caller's part of the backlog.
+pub fn audit_for(caller: u64, write: impl FnOnce()) {
+    AUDITED_CALLER.set(caller);
+    write();
+}
 
 pub fn start(filter: Targets, format: Format) -> std::io::Result<()> {
     std::thread::Builder::new().name("log".into()).spawn(backlog::write_forever)?;
@@ -38,24 +47,6 @@ impl<S: Subscriber> Layer<S> for BacklogLayer {
             Level::ERROR | Level::WARN => Importance::Warning,
             _ => Importance::Information,
         };
-        let client = || {
-            let mut client = ClientField(None);
-            event.record(&mut client);
-            client.0
-        };
-        backlog::push(&line::render(self.0, event), importance, client);
+        backlog::push(&line::render(self.0, event), importance, AUDITED_CALLER.get());
     }
-}
-
-/// Finds the field `client` of an event.
-struct ClientField(Option<String>);
-
-impl Visit for ClientField {
-    fn record_str(&mut self, field: &Field, value: &str) {
-        if field.name() == "client" {
-            self.0 = Some(value.to_owned());
-        }
-    }
-
-    fn record_debug(&mut self, _: &Field, _: &dyn fmt::Debug) {}
 }

@@ -12,8 +12,8 @@ use crate::base::time::Time;
 use crate::http::app::App;
 use crate::http::error::{ApiError, AuthScheme, CredentialSource};
 use crate::jose::sha256;
+use crate::limits::{CallerId, LinePermit, may_log};
 use crate::policy::{Caller, Client, Policy, Provenance};
-use crate::signer::Lane;
 use crate::tokens::credential::{self, Admission, Refusal, SpendError, UnfitReason};
 use crate::tokens::{Context, Failure};
 
@@ -30,12 +30,17 @@ impl Identified {
         Self { client: Some(client.clone()), tokens: Vec::new() }
     }
 
-    pub fn name(&self) -> &str {
-        self.client.as_ref().map_or(Caller::Operator, |client| Caller::Client(client, None)).name()
+    fn caller(&self) -> Caller<'_> {
+        let provenance = self.tokens.last().map(|(_, provenance)| provenance);
+        self.client.as_ref().map_or(Caller::Operator, |client| Caller::Client(client, provenance))
     }
 
-    pub fn lane(&self) -> Lane<'_> {
-        Lane::Caller(self.name())
+    pub fn name(&self) -> &str {
+        self.caller().name()
+    }
+
+    pub fn id(&self) -> CallerId {
+        self.caller().id()
     }
 
     /// Admits the request, and does `work` in the caller's turn. Its single-use tokens stay spent only if it gets a token
@@ -46,14 +51,12 @@ impl Identified {
         now: Time,
         work: impl FnOnce(Caller<'s>) -> F,
     ) -> Result<String, ApiError> {
-        let (caller, turns, spending) = match &self.client {
-            Some(client) => {
-                let provenance = self.tokens.last().map(|(_, provenance)| provenance);
-                (Caller::Client(client, provenance), &client.turns, Some(self.admit(app, client, now).await?))
-            }
-            None => (Caller::Operator, &app.operator_turns, None),
+        let spending = match &self.client {
+            Some(client) => Some(self.admit(app, client, now).await?),
+            None => None,
         };
-        turns.wait().await;
+        let caller = self.caller();
+        app.turns.wait(caller.id()).await;
         let outcome = work(caller).await;
         if let Some(spending) = spending {
             match outcome {
@@ -68,7 +71,7 @@ impl Identified {
     async fn admit<'s>(&self, app: &'s App, client: &'s Client, now: Time) -> Result<Admission<'s>, ApiError> {
         let refuse_token = |index: usize, reason| {
             let (source, token) = &self.tokens[index];
-            refuse(app, *source, Refusal::unfit(token, reason))
+            refuse(*source, Refusal::unfit(token, reason))
         };
         let tokens: Vec<&Provenance> = self.tokens.iter().map(|(_, token)| token).collect();
         let spending =
@@ -96,20 +99,24 @@ pub async fn identify_by_token(
     client_id: Option<&str>,
 ) -> Result<Identified, ApiError> {
     let client_id = known.as_ref().map(Identified::name).or(client_id);
-    app.anonymous_turns.wait().await;
+    app.turns.wait(CallerId::Anonymous).await;
     let proof = credential::identify(context, token.trim(), client_id).await;
-    let proof = proof.map_err(|refusal| refuse(app, source, refusal))?;
+    let proof = proof.map_err(|refusal| refuse(source, refusal))?;
     let mut tokens = known.map(|known| known.tokens).unwrap_or_default();
     tokens.push((source, proof.provenance));
     Ok(Identified { client: Some(proof.client), tokens })
 }
 
-fn refuse(app: &App, source: CredentialSource, refusal: Refusal) -> ApiError {
+fn refuse(source: CredentialSource, refusal: Refusal) -> ApiError {
     match refusal {
         Refusal::Failed(failure) => return failure.into(),
         Refusal::IssuerUnavailable => return ApiError::IssuerUnavailable,
         Refusal::Unfit { key_set, issuer, subject, reason } => {
-            app.refusals.log_refused_credential(&key_set, &issuer, &subject, &reason.to_string());
+            // Anyone can get a shared issuer to sign a token, so even these lines are rationed.
+            if let Some(LinePermit { unlogged }) = may_log(CallerId::Anonymous) {
+                let (outside_iss, outside_sub, reason) = (issuer, subject, reason.to_string());
+                tracing::info!(message = "credential refused", key_set, outside_iss, outside_sub, reason, unlogged);
+            }
         }
         Refusal::Unverified => {}
     }

@@ -6,7 +6,8 @@ use http_body_util::BodyExt;
 
 use crate::http::error::ApiError;
 use crate::http::limits::{BODY_BYTES, REQUEST_TIMEOUT};
-use crate::http::request_memory::{PARSED_COPIES, Share};
+use crate::http::request_size::PARSED_COPIES;
+use crate::limits::memory::Share;
 use crate::tokens::Failure;
 
 /// Reads the whole body, within its limits of size, time and memory.

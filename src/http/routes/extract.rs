@@ -11,7 +11,7 @@ use super::body;
 use crate::base::time::Time;
 use crate::http::app::App;
 use crate::http::error::ApiError;
-use crate::http::request_memory::Share;
+use crate::limits::memory::Share;
 use crate::policy::{Caller, Policy};
 use crate::reload::ServingState;
 use crate::tokens::{Context, Failure};
@@ -57,7 +57,7 @@ impl<P: Parameters> FromRequest<&'static App> for Authenticated<P> {
         let (before, _) = app.state();
         let mut by_header = P::identify_by_header(app, &before.loaded.policy, &head.headers)?;
         if let Some(identified) = &by_header {
-            share.assign(identified.lane());
+            share.assign(identified.id());
         }
 
         // 2. The body.
@@ -72,7 +72,7 @@ impl<P: Parameters> FromRequest<&'static App> for Authenticated<P> {
 
         // 4. A platform's token comes last, because checking it may have to wait for its issuer.
         let identified = parameters.identify(app, app.context(&state, now), &head.headers, by_header).await?;
-        share.assign(identified.lane());
+        share.assign(identified.id());
         Ok(Self { app, state, now, identified, parameters })
     }
 }

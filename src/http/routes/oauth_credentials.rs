@@ -8,7 +8,7 @@ use super::extract::Parameters;
 use super::form::Form;
 use crate::http::app::App;
 use crate::http::error::{ApiError, AuthScheme, CredentialSource, OAuthError};
-use crate::http::request_memory::Share;
+use crate::limits::memory::Share;
 use crate::policy::Policy;
 use crate::settings::routes::{JWT_BEARER, TOKEN_EXCHANGE};
 use crate::tokens::{Context, Failure};

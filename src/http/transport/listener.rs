@@ -29,7 +29,7 @@ use super::stream::TrackedStream;
 use super::{footprint, gather, host, request_body};
 use crate::http::error::ApiError;
 use crate::http::limits::{HEADER_BYTES, HTTP2_STREAMS, HTTP2_WINDOW_BYTES};
-use crate::http::request_memory::size_of_head;
+use crate::http::request_size::size_of_head;
 
 /// How long accepting pauses after an error, such as a lack of descriptors.
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);

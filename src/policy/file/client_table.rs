@@ -10,12 +10,11 @@ use super::identity_table::IdentityTable;
 use super::members::{DurationText, JsonText, RateText};
 use super::shared_checks;
 use crate::base::finding::{Findings, Severity};
-use crate::base::log::Ration;
 use crate::base::text::Quoted;
-use crate::base::turns::Turns;
 use crate::jose::alg::{HeaderMember, Named};
 use crate::jose::json::one_or_many;
 use crate::jose::jws::{ACCESS_TOKEN_TYP, DEFAULT_TYP, same_typ};
+use crate::limits::CallerId;
 use crate::policy::client::{Client, OPERATOR};
 use crate::policy::grant::request::OWN_CLAIMS;
 use crate::policy::grant::scope::PathScope;
@@ -90,12 +89,11 @@ impl ClientTable {
         }
         let fixed_claims = self.fixed_claims.into_iter().map(|(name, value)| (name, value.0));
         Client {
+            caller_id: CallerId::client(&self.id),
             id: self.id,
             secrets,
             identities,
             rate_limit: self.rate_limit.and_then(|text| text.parse(findings)).map(Arc::new),
-            turns: Turns::default(),
-            log_ration: Ration::for_a_caller(),
             may_issue: may.contains(&Right::Issue),
             may_verify: may.contains(&Right::Verify),
             audiences: distinct(self.audiences),

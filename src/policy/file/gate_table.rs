@@ -13,9 +13,8 @@ use super::header_names::{self, HeaderNameError};
 use super::members::{DurationText, JsonText};
 use super::shared_checks;
 use crate::base::finding::Findings;
-use crate::base::log::Ration;
 use crate::base::text::{Quoted, is_path_segment};
-use crate::base::turns::Turns;
+use crate::limits::CallerId;
 use crate::policy::condition::{ClaimName, Condition};
 use crate::policy::gate::Gate;
 use crate::trust::{KeySet, issuer};
@@ -64,6 +63,7 @@ impl GateTable {
             token_header: self.token_header(findings),
             headers: self.headers(findings),
             max_lifetime: self.max_lifetime.and_then(|text| text.parse("max_lifetime", findings)),
+            caller_id: CallerId::gate(&self.name),
             name: self.name,
             audiences: self.audiences.into(),
             key_sets,
@@ -72,8 +72,6 @@ impl GateTable {
             conditions,
             typ: self.typ.map(Into::into),
             decrypt_keys: self.decrypt_keys,
-            turns: Turns::default(),
-            log_ration: Ration::for_strangers(),
         }
     }
 

@@ -7,8 +7,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::base::finding::Findings;
-use crate::base::rate::Rate;
 use crate::base::time::Span;
+use crate::limits::Rate;
 use crate::settings::values;
 
 /// A duration in quotes, or plain seconds.

@@ -12,10 +12,10 @@ use reqwest::header::{CONTENT_TYPE, HeaderValue};
 use super::access::{Access, system_time};
 use super::config::AwsConfig;
 use crate::base::sync::lock;
+use crate::limits::Slots;
 use crate::settings::services::ServiceVariables;
 use crate::signer::backend::BackendError;
 use crate::signer::service::{self, Answer, Call, Connections, Credentials, Renewable, Roots, Service};
-use crate::signer::slots::Slots;
 
 pub const NAME: &str = "AWS KMS";
 const JSON: &str = "application/x-amz-json-1.1";

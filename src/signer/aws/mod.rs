@@ -19,12 +19,12 @@ pub use self::client::AwsClient;
 use self::client::{NAME, Region};
 use super::backend::{self, Backend, BackendError, Creation, Description, NewKey};
 use super::service::{self, Call};
-use super::slots::Slots;
 use crate::jose::alg::{Curve, Kind, MlDsa, SigAlg};
 use crate::jose::der;
 use crate::jose::public::PublicKey;
 use crate::keystore::Location;
 use crate::keystore::location::kms_uri::{Arn, AwsUri, KmsUri};
+use crate::limits::Slots;
 
 /// The longest message that KMS signs without a digest.
 const RAW_LIMIT: usize = 4096;

@@ -6,9 +6,9 @@ use async_trait::async_trait;
 
 use crate::jose::alg::{Kind, SigAlg};
 use crate::jose::public::PublicKey;
+use crate::limits::Slots;
 use crate::signer::backend::{Backend, BackendError, Creation, Description, NewKey};
 use crate::signer::service;
-use crate::signer::slots::Slots;
 
 pub struct Unbuilt {
     pub description: Description,

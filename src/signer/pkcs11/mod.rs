@@ -16,10 +16,10 @@ use self::objects::TokenKey;
 use self::sessions::Module;
 use super::backend::{Backend, BackendError, Creation, Description, NewKey};
 use super::runtime::blocking;
-use super::slots::Slots;
 use crate::jose::alg::{Kind, SigAlg};
 use crate::jose::public::PublicKey;
 use crate::keystore::{Location, Pkcs11Uri};
+use crate::limits::Slots;
 use crate::settings::Pkcs11Settings;
 
 /// Each has a thread and a session. A module's time goes in waiting, not in our cores.

@@ -18,7 +18,7 @@ pub use self::connections::Connections;
 pub use self::credentials::{Credentials, Lease, Renewable};
 pub use self::files::{Roots, check_file, read_roots, read_text};
 use super::backend::BackendError;
-use super::slots::Slots;
+use crate::limits::Slots;
 
 /// How many signatures may be in flight. At 20 ms each that is 1,600 a second, which is above the quota of AWS KMS.
 const CALLS_IN_FLIGHT: usize = 32;

@@ -7,11 +7,11 @@ use reqwest::{Request, StatusCode};
 
 use super::login::Login;
 use super::server::Server;
+use crate::limits::Slots;
 use crate::settings::Secret;
 use crate::settings::services::{NamedPath, ServiceVariables, TransitToken, TransitVendor};
 use crate::signer::backend::BackendError;
 use crate::signer::service::{self, Answer, Call, Connections, Credentials, Renewable, Roots, Service};
-use crate::signer::slots::Slots;
 
 const TOKEN_HEADER: &str = "X-Vault-Token";
 

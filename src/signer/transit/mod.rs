@@ -16,7 +16,6 @@ use serde_json::{Value, json};
 pub use self::client::TransitClient;
 use super::backend::{self, Backend, BackendError, Creation, Description, NewKey};
 use super::service::{self, Call};
-use super::slots::Slots;
 use crate::base::base64::decode_leniently;
 use crate::base::pem;
 use crate::jose::alg::{Curve, Kind, MlDsa, Named, SigAlg};
@@ -24,6 +23,7 @@ use crate::jose::der;
 use crate::jose::public::PublicKey;
 use crate::keystore::Location;
 use crate::keystore::location::kms_uri::{KmsUri, TransitUri, Version};
+use crate::limits::Slots;
 
 /// How long a standby node may lack a new version.
 const SETTLE_TIME: Duration = Duration::from_secs(3);

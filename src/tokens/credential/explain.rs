@@ -3,7 +3,7 @@
 use super::identify::{identify, parse, read};
 use super::refusal::{Refusal, UnfitReason};
 use crate::base::text::Quoted;
-use crate::signer::Lane;
+use crate::limits::CallerId;
 use crate::tokens::Context;
 use crate::tokens::failure::Failure;
 use crate::tokens::verify::signature;
@@ -40,7 +40,7 @@ pub async fn explain(context: Context<'_>, token: &str, client_id: Option<&str>)
     let sets = context.policy.identity_sets_for(&jws);
     let mut unverified = NoClient::UnknownIssuer;
     for set in &sets {
-        if let Err(failure) = signature::check_against(context, Lane::Anonymous, vec![&*set.key_set], &jws).await {
+        if let Err(failure) = signature::check_against(context, CallerId::Anonymous, vec![&*set.key_set], &jws).await {
             let cause = set.key_set.fetch_error().map(|error| format!(": {error}")).unwrap_or_default();
             lines.push(format!("key set {}: {failure}{cause}", Quoted(&set.key_set.name)));
             unverified = NoClient::Unverified;

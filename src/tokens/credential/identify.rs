@@ -8,8 +8,8 @@ use super::refusal::{Refusal, UnfitReason};
 use crate::base::text::Quoted;
 use crate::jose::json::Object;
 use crate::jose::jws::{CommonClaims, Jws};
+use crate::limits::CallerId;
 use crate::policy::{Client, IdentitySet, Mismatch, OutsideToken, Provenance};
-use crate::signer::Lane;
 use crate::tokens::bearer;
 use crate::tokens::context::Context;
 use crate::tokens::failure::{Failure, Verdict};
@@ -30,7 +30,8 @@ pub async fn identify(context: Context<'_>, token: &str, client_id: Option<&str>
     let jws = parse(context, token).map_err(|_| Refusal::Unverified)?;
     let sets = context.policy.identity_sets_for(&jws);
     let key_sets = sets.iter().map(|set| &*set.key_set).collect();
-    let mut search = KeySetSearch::new(context, Lane::Anonymous, key_sets, &jws).map_err(|_| Refusal::Unverified)?;
+    let mut search =
+        KeySetSearch::new(context, CallerId::Anonymous, key_sets, &jws).map_err(|_| Refusal::Unverified)?;
     let mut matches = Vec::new();
     while let Some(found) = search.next_without_fetch().await? {
         matches.push(found);

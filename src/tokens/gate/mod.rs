@@ -9,10 +9,10 @@ use super::bearer::{self, NotABearerToken};
 use super::context::Context;
 use super::failure::{Failure, Verdict};
 use super::verify::{self, claims};
-use crate::base::log::LinePermit;
 use crate::base::text::Quoted;
 use crate::jose::json::Object;
 use crate::jose::jws::Signed;
+use crate::limits::{LinePermit, may_log};
 use crate::policy::Gate;
 
 /// What the headers of one answer may take together. nginx has room for 4 KiB, with the rest of the answer.
@@ -64,7 +64,7 @@ impl GateRefusal {
 
     /// Anyone can cause such a line, so each gate has a small ration of them.
     pub fn log(&self, gate: &Gate) {
-        if let Some(LinePermit { unlogged }) = gate.log_ration.take() {
+        if let Some(LinePermit { unlogged }) = may_log(gate.caller_id) {
             let (reason, detail) = (self.code(), self.to_string());
             tracing::info!(message = "gate refused", gate = gate.name, reason, detail, unlogged);
         }

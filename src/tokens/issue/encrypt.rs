@@ -9,8 +9,8 @@ use crate::jose::private::Material;
 use crate::jose::{CryptoError, jwe};
 use crate::keyring::{Entry, Operation};
 use crate::keystore::Key;
+use crate::limits::{CallerId, Cost};
 use crate::policy::Encryption;
-use crate::signer::{Cost, Lane};
 use crate::tokens::context::Context;
 use crate::tokens::failure::Failure;
 use crate::trust::{ChosenKey, RecipientKey};
@@ -46,11 +46,11 @@ impl Target {
         }
     }
 
-    pub async fn encrypt(&self, context: Context<'_>, lane: Lane<'_>, jws: String) -> Result<String, Failure> {
+    pub async fn encrypt(&self, context: Context<'_>, caller_id: CallerId, jws: String) -> Result<String, Failure> {
         let cost = Cost::of_using([self.key.material().kind()].into_iter());
         let Self { key, alg, enc } = self.clone();
         let encrypt = move || jwe::encrypt(key.material(), key.kid(), alg, enc, &jws);
-        Ok(context.queue().run(lane, cost, encrypt).await??)
+        Ok(context.queue().run(caller_id, cost, encrypt).await??)
     }
 }
 

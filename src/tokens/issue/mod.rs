@@ -24,8 +24,9 @@ use crate::jose::jws::Unsigned;
 use crate::jose::{CryptoError, b64, random};
 use crate::keyring::Entry;
 use crate::keystore::Key;
+use crate::limits::CallerId;
 use crate::policy::Approved;
-use crate::signer::{BackendError, Lane, SignError};
+use crate::signer::{BackendError, SignError};
 
 pub struct Issued {
     pub token: String,
@@ -45,7 +46,7 @@ impl Issued {
 
 pub async fn issue(context: Context<'_>, approved: &Approved<'_>) -> Result<Issued, Failure> {
     // An audit line is never dropped to make room, so issuing stops while the log is not being read.
-    if log::is_backed_up_for(approved.caller().name()) {
+    if log::is_backed_up_for(approved.caller().id().as_number()) {
         return Err(Failure::Busy);
     }
     let request = approved.request();
@@ -60,37 +61,39 @@ pub async fn issue(context: Context<'_>, approved: &Approved<'_>) -> Result<Issu
     let header = content::header(&context.settings.site, signer, alg, request)?;
     let payload = content::payload(context, approved, expires_at, fresh_jti.as_deref());
     let caller = approved.caller();
-    let mut token = sign(context, caller.lane(), &signer.key, alg, Unsigned::new(&header, &payload)).await?;
+    let mut token = sign(context, caller.id(), &signer.key, alg, Unsigned::new(&header, &payload)).await?;
     if let Some(target) = &target {
-        token = target.encrypt(context, caller.lane(), token).await?;
+        token = target.encrypt(context, caller.id(), token).await?;
     }
 
-    tracing::info!(
-        target: log::AUDIT,
-        message = "token issued",
-        client = caller.name(),
-        kid = signer.key.kid,
-        sub = request.claim("sub").map(for_audit).as_deref(),
-        aud = request.claim("aud").map(for_audit).as_deref(),
-        jti = fresh_jti.map(Cow::Owned).or_else(|| request.claim("jti").map(for_audit)).as_deref(),
-        exp = expires_at.epoch(),
-        recipient = request.encrypt.as_ref().and_then(|asked| asked.recipient.as_deref()),
-        encrypted_to = target.map(|target| target.key_name()),
-        key_set = caller.provenance().map(|provenance| provenance.key_set.as_str()),
-        outside_iss = caller.provenance().map(|provenance| provenance.issuer.as_str()),
-        outside_sub = caller.provenance().map(|provenance| provenance.subject.as_str()),
-    );
+    log::audit_for(caller.id().as_number(), || {
+        tracing::info!(
+            target: log::AUDIT,
+            message = "token issued",
+            client = caller.name(),
+            kid = signer.key.kid,
+            sub = request.claim("sub").map(for_audit).as_deref(),
+            aud = request.claim("aud").map(for_audit).as_deref(),
+            jti = fresh_jti.map(Cow::Owned).or_else(|| request.claim("jti").map(for_audit)).as_deref(),
+            exp = expires_at.epoch(),
+            recipient = request.encrypt.as_ref().and_then(|asked| asked.recipient.as_deref()),
+            encrypted_to = target.map(|target| target.key_name()),
+            key_set = caller.provenance().map(|provenance| provenance.key_set.as_str()),
+            outside_iss = caller.provenance().map(|provenance| provenance.issuer.as_str()),
+            outside_sub = caller.provenance().map(|provenance| provenance.subject.as_str()),
+        );
+    });
     Ok(Issued { token, signer: signer.clone(), alg, expires_at })
 }
 
 async fn sign(
     context: Context<'_>,
-    lane: Lane<'_>,
+    caller_id: CallerId,
     key: &Arc<Key>,
     alg: SigAlg,
     token: Unsigned,
 ) -> Result<String, Failure> {
-    context.signers.sign(lane, key, alg, token).await.map_err(|error| match error {
+    context.signers.sign(caller_id, key, alg, token).await.map_err(|error| match error {
         SignError::Queue(error) => error.into(),
         SignError::Backend(BackendError::Crypto(error)) => error.into(),
         SignError::Backend(BackendError::TooLong(reason)) => Failure::BadRequest(reason),

@@ -15,14 +15,13 @@ use self::signature::SignatureMatch;
 use super::context::Context;
 use super::decrypt::{decrypt, decrypt_for_gate};
 use super::failure::{Failure, Verdict};
-use crate::base::log::LinePermit;
 use crate::base::text::{Quoted, quoted_list};
 use crate::base::time::{Span, Time};
 use crate::jose::header::count_segments;
 use crate::jose::json::Writer;
 use crate::jose::jws::{ACCESS_TOKEN_TYP, Jws, Signed};
+use crate::limits::{CallerId, LinePermit, may_log};
 use crate::policy::{Caller, Client, Gate};
-use crate::signer::Lane;
 use crate::trust::KeySet;
 
 const INACTIVE: &str = r#"{"active":false}"#;
@@ -72,7 +71,7 @@ pub async fn verify_against(
     }
     let jws = Arc::new(Jws::parse(token)?);
     check_issuer(context, &jws, expected)?;
-    let found = signature::check_against(context, Caller::Operator.lane(), vec![key_set], &jws).await?;
+    let found = signature::check_against(context, Caller::Operator.id(), vec![key_set], &jws).await?;
     let skew = context.settings.timing.skew;
     claims::check(&found.token, None, expected, context.now, Leeway { early: skew, late: skew })?;
     Ok(VerifiedToken(found.token))
@@ -118,7 +117,7 @@ async fn verify_and_log(
     leeway: Leeway,
 ) -> Result<VerifiedToken, Failure> {
     let jws = open(context, caller, token).await.inspect_err(|failure| log_rejection(caller, None, failure))?;
-    let outcome = verify_jws(context, caller.lane(), caller.key_sets(context.policy), &jws, expected, leeway).await;
+    let outcome = verify_jws(context, caller.id(), caller.key_sets(context.policy), &jws, expected, leeway).await;
     outcome.inspect_err(|failure| log_rejection(caller, Some(&jws), failure))
 }
 
@@ -144,7 +143,7 @@ pub(super) async fn verify_for_gate(
 ) -> Result<VerifiedToken, Failure> {
     let skew = context.settings.timing.skew;
     let leeway = Leeway { early: skew, late: skew };
-    verify_jws(context, gate.lane(), &gate.key_sets, jws, &Expectation::of_gate(gate), leeway).await
+    verify_jws(context, gate.caller_id, &gate.key_sets, jws, &Expectation::of_gate(gate), leeway).await
 }
 
 fn is_encrypted(token: &str) -> bool {
@@ -162,14 +161,14 @@ fn signed_content(plaintext: &[u8]) -> Result<Arc<Jws>, Failure> {
 
 async fn verify_jws(
     context: Context<'_>,
-    lane: Lane<'_>,
+    caller_id: CallerId,
     key_sets: &[Arc<KeySet>],
     jws: &Arc<Jws>,
     expected: &Expectation,
     leeway: Leeway,
 ) -> Result<VerifiedToken, Failure> {
     check_issuer(context, jws, expected)?;
-    let SignatureMatch { token, key_set } = signature::check(context, lane, key_sets, jws).await?;
+    let SignatureMatch { token, key_set } = signature::check(context, caller_id, key_sets, jws).await?;
     let audience_claim = key_set.and_then(|set| set.audience_claim.as_deref());
     claims::check(&token, audience_claim, expected, context.now, leeway)?;
     Ok(VerifiedToken(token))
@@ -193,7 +192,7 @@ fn check_issuer(context: Context<'_>, jws: &Jws, expected: &Expectation) -> Resu
 
 fn log_rejection(caller: Caller<'_>, jws: Option<&Jws>, failure: &Failure) {
     let Failure::Rejected(verdict, detail) = failure else { return };
-    let Some(LinePermit { unlogged }) = caller.may_log() else { return };
+    let Some(LinePermit { unlogged }) = may_log(caller.id()) else { return };
     let issuer = jws.and_then(|jws| jws.claimed_issuer.as_deref());
     let kid = jws.and_then(|jws| jws.kid.as_deref());
     tracing::info!(

@@ -8,7 +8,7 @@ use crate::base::text::{Quoted, quoted_list};
 use crate::jose::alg::{Named, SigAlg};
 use crate::jose::jws::{Jws, Signed};
 use crate::jose::private::Material;
-use crate::signer::{Cost, Lane};
+use crate::limits::{CallerId, Cost};
 use crate::tokens::context::Context;
 use crate::tokens::failure::{Failure, Verdict};
 use crate::tokens::select;
@@ -28,7 +28,7 @@ pub struct SignatureMatch<'a> {
 /// A token of our own issuer is checked against the keystore alone, and any other against `key_sets` alone.
 pub async fn check<'a>(
     context: Context<'_>,
-    lane: Lane<'_>,
+    caller_id: CallerId,
     key_sets: &'a [Arc<KeySet>],
     jws: &Arc<Jws>,
 ) -> Result<SignatureMatch<'a>, Failure> {
@@ -37,7 +37,7 @@ pub async fn check<'a>(
             let reason = "a shared secret never verifies our issuer, since others hold it too";
             return Err(Verdict::AlgorithmNotAllowed.because(reason));
         }
-        let mut search = Search::new(context, lane, jws);
+        let mut search = Search::new(context, caller_id, jws);
         let token = search.in_keystore().await?.ok_or_else(|| search.failure(&[]))?;
         return Ok(SignatureMatch { token, key_set: None });
     }
@@ -47,17 +47,17 @@ pub async fn check<'a>(
         let reason = format!("none of the allowed key sets is for the token's \"iss\", which is {issuer}");
         return Err(Verdict::UntrustedIssuer.because(reason));
     }
-    check_against(context, lane, sets, jws).await
+    check_against(context, caller_id, sets, jws).await
 }
 
 /// Verifies the token with `sets`, which have been chosen by its issuer.
 pub async fn check_against<'a>(
     context: Context<'_>,
-    lane: Lane<'_>,
+    caller_id: CallerId,
     sets: Vec<&'a KeySet>,
     jws: &Arc<Jws>,
 ) -> Result<SignatureMatch<'a>, Failure> {
-    let mut search = KeySetSearch::new(context, lane, sets, jws)?;
+    let mut search = KeySetSearch::new(context, caller_id, sets, jws)?;
     if let Some(found) = search.next_without_fetch().await? {
         return Ok(found);
     }
@@ -79,7 +79,7 @@ pub struct KeySetSearch<'a, 's> {
 impl<'a, 's> KeySetSearch<'a, 's> {
     pub fn new(
         context: Context<'a>,
-        lane: Lane<'a>,
+        caller_id: CallerId,
         mut sets: Vec<&'s KeySet>,
         jws: &'a Arc<Jws>,
     ) -> Result<Self, Failure> {
@@ -92,7 +92,7 @@ impl<'a, 's> KeySetSearch<'a, 's> {
         }
         sets.retain(|set| set.algorithms.contains(&jws.alg));
         Ok(Self {
-            search: Search::new(context, lane, jws),
+            search: Search::new(context, caller_id, jws),
             sets,
             tried: 0,
             to_fetch: Vec::new(),
@@ -145,14 +145,14 @@ impl<'a, 's> KeySetSearch<'a, 's> {
     }
 
     fn requester(&self) -> Requester {
-        if self.search.lane.is_anonymous() { Requester::Anonymous } else { Requester::Authenticated }
+        if self.search.caller_id.is_anonymous() { Requester::Anonymous } else { Requester::Authenticated }
     }
 }
 
 /// What the keys that were tried on one token have shown.
 struct Search<'a> {
     context: Context<'a>,
-    lane: Lane<'a>,
+    caller_id: CallerId,
     jws: &'a Arc<Jws>,
     /// Whether any key fitted, which tells a bad signature from an unknown key.
     tried_any: bool,
@@ -161,8 +161,8 @@ struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    fn new(context: Context<'a>, lane: Lane<'a>, jws: &'a Arc<Jws>) -> Self {
-        Self { context, lane, jws, tried_any: false, is_for_another_issuer: false }
+    fn new(context: Context<'a>, caller_id: CallerId, jws: &'a Arc<Jws>) -> Self {
+        Self { context, caller_id, jws, tried_any: false, is_for_another_issuer: false }
     }
 
     async fn in_keystore(&mut self) -> Result<Option<Signed>, Failure> {
@@ -204,7 +204,7 @@ impl<'a> Search<'a> {
         let cost = Cost::of_verifying(keys.iter().map(|key| material(key).kind()));
         let jws = self.jws.clone();
         let verify = move || keys.iter().find_map(|key| jws.verify(material(key)));
-        Ok(self.context.queue().run(self.lane, cost, verify).await?)
+        Ok(self.context.queue().run(self.caller_id, cost, verify).await?)
     }
 
     fn failure(&self, sets: &[&KeySet]) -> Failure {
@@ -226,7 +226,7 @@ impl<'a> Search<'a> {
             reason += ", and the issuer's keys cannot be fetched";
         }
         // A stranger is told nothing, so the list would be wasted work.
-        if !self.lane.is_anonymous() {
+        if !self.caller_id.is_anonymous() {
             reason += &self.known_keys(sets);
         }
         Verdict::UnknownKey.because(reason)

@@ -9,12 +9,12 @@ use reqwest::header::{AUTHORIZATION, HeaderValue};
 
 use super::credentials;
 use crate::base::sync::lock;
+use crate::limits::Slots;
 use crate::settings::services::ServiceVariables;
 use crate::signer::backend::BackendError;
 use crate::signer::cloud::common;
 use crate::signer::cloud::descriptions::AZURE;
 use crate::signer::service::{self, Answer, Call, Connections, Credentials, Renewable, Service};
-use crate::signer::slots::Slots;
 
 /// Both Key Vault and Managed HSM have this version, in all of Azure's clouds.
 const API_VERSION: &str = "7.4";

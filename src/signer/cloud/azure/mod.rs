@@ -20,9 +20,9 @@ use crate::jose::b64;
 use crate::jose::public::PublicKey;
 use crate::jose::rsa_key::RsaPublic;
 use crate::keystore::location::cloud_uri::{CloudUri, CloudVersion, Protection};
+use crate::limits::Slots;
 use crate::signer::backend::{self, Backend, BackendError, Creation, Description, NewKey};
 use crate::signer::service::{self, Call};
-use crate::signer::slots::Slots;
 
 /// How long a new version may be unknown to some hosts of the service.
 const SETTLE_TIME: Duration = Duration::from_secs(5);

@@ -7,12 +7,12 @@ use google_cloud_auth::credentials::{Builder, CacheableResource};
 use reqwest::Request;
 use reqwest::header::{AUTHORIZATION, HeaderMap};
 
+use crate::limits::Slots;
 use crate::settings::services::{NamedPath, ServiceVariables};
 use crate::signer::backend::BackendError;
 use crate::signer::cloud::common;
 use crate::signer::cloud::descriptions::GOOGLE;
 use crate::signer::service::{self, Answer, Call, Connections, Credentials, Lease, Renewable, Service};
-use crate::signer::slots::Slots;
 
 const ENDPOINT: &str = "https://cloudkms.googleapis.com";
 /// A login with gcloud grants only this scope, and cannot be narrowed to that of KMS.

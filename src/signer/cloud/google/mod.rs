@@ -20,9 +20,9 @@ use crate::jose::alg::{Curve, Kind, SigAlg};
 use crate::jose::der;
 use crate::jose::public::PublicKey;
 use crate::keystore::location::cloud_uri::{CloudUri, CloudVersion, Protection};
+use crate::limits::Slots;
 use crate::signer::backend::{self, Backend, BackendError, Creation, Description, NewKey};
 use crate::signer::service::{self, Call};
-use crate::signer::slots::Slots;
 
 /// The longest message that KMS signs without a digest.
 const DATA_LIMIT: usize = 64 << 10;

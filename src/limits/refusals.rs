@@ -2,39 +2,28 @@
 
 use std::time::Duration;
 
-use crate::base::log::{LinePermit, Ration};
-use crate::base::rate::Rate;
+use super::rate::Rate;
 
 /// How many refusals get no delay. That is above what honest mistakes come to, and a few percent of a core.
 const QUICK_REFUSALS_PER_SECOND: u32 = 1000;
 const REFUSAL_DELAY: Duration = Duration::from_millis(500);
 
-pub struct RefusalLimits {
+pub struct RefusalDelay {
     undelayed: Rate,
-    log_ration: Ration,
 }
 
-impl RefusalLimits {
-    pub fn new() -> Self {
-        Self {
-            undelayed: Rate::new(QUICK_REFUSALS_PER_SECOND, Duration::from_secs(1)),
-            log_ration: Ration::for_strangers(),
-        }
+impl Default for RefusalDelay {
+    fn default() -> Self {
+        Self { undelayed: Rate::new(QUICK_REFUSALS_PER_SECOND, Duration::from_secs(1)) }
     }
+}
 
+impl RefusalDelay {
     /// A refusal costs little, but one that comes at once is followed by the next request at once, and hundreds of
     /// connections doing so would keep every other request waiting behind them.
     pub async fn delay_in_a_flood(&self) {
         if self.undelayed.take().is_err() {
             tokio::time::sleep(REFUSAL_DELAY).await;
-        }
-    }
-
-    /// Logs why a token was not taken as a credential. Anyone can get a shared issuer to sign a token, so even these
-    /// lines are rationed.
-    pub fn log_refused_credential(&self, key_set: &str, outside_iss: &str, outside_sub: &str, reason: &str) {
-        if let Some(LinePermit { unlogged }) = self.log_ration.take() {
-            tracing::info!(message = "credential refused", key_set, outside_iss, outside_sub, reason, unlogged);
         }
     }
 }
@@ -47,7 +36,7 @@ mod tests {
 
     #[tokio::test]
     async fn past_its_rate_a_refusal_is_delayed() {
-        let refusals = RefusalLimits::new();
+        let refusals = RefusalDelay::default();
         let quick = (0..100_000).take_while(|_| refusals.delay_in_a_flood().now_or_never().is_some()).count();
         assert!((QUICK_REFUSALS_PER_SECOND as usize..100_000).contains(&quick), "{quick}");
     }

@@ -1,17 +1,16 @@
 //! Bounds the calls that are in flight to one back end. Callers take turns for the slots that come free.
 
-use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, Mutex};
 
 use tokio::sync::oneshot;
 
-use super::lanes::{Lane, Lanes};
+use super::caller_id::CallerId;
+use super::lanes::Lanes;
 use super::queue::QueueError;
 use crate::base::sync::lock;
 
 pub struct Slots {
     state: Mutex<State>,
-    hasher: RandomState,
 }
 
 struct State {
@@ -25,10 +24,10 @@ pub struct Slot(Option<Arc<Slots>>);
 impl Slots {
     pub fn new(slots: usize, max_waiting: usize) -> Arc<Self> {
         let state = Mutex::new(State { free: slots, waiting: Lanes::new(max_waiting) });
-        Arc::new(Self { state, hasher: RandomState::new() })
+        Arc::new(Self { state })
     }
 
-    pub async fn take(self: &Arc<Self>, lane: Lane<'_>) -> Result<Slot, QueueError> {
+    pub async fn take(self: &Arc<Self>, caller: CallerId) -> Result<Slot, QueueError> {
         let (sender, receiver) = oneshot::channel();
         {
             let mut state = lock(&self.state);
@@ -37,7 +36,7 @@ impl Slots {
                 return Ok(Slot(Some(self.clone())));
             }
             // Whoever is refused learns it from their sender being dropped.
-            state.waiting.push(self.hasher.hash_one(lane), sender);
+            state.waiting.push(caller, sender);
         }
         receiver.await.map_err(|_| QueueError::Full)
     }
@@ -74,7 +73,7 @@ mod tests {
     #[test]
     fn a_slot_passes_over_callers_who_gave_up_and_a_full_queue_refuses() {
         let slots = Slots::new(1, 2);
-        let take = || Box::pin(slots.take(Lane::Anonymous));
+        let take = || Box::pin(slots.take(CallerId::Anonymous));
         let first = take().now_or_never().unwrap().unwrap();
         let (mut impatient, mut patient) = (take(), take());
         assert!((&mut impatient).now_or_never().is_none() && (&mut patient).now_or_never().is_none());

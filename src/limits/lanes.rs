@@ -2,27 +2,11 @@
 
 use std::collections::VecDeque;
 
-/// On whose behalf a job waits.
-#[derive(Clone, Copy, Hash)]
-pub enum Lane<'a> {
-    Caller(&'a str),
-    /// All who are not yet authenticated.
-    Anonymous,
-    /// Those who come through this gate. They are not authenticated either, and must not crowd out the others.
-    Gate(&'a str),
-    /// Our own trial signatures.
-    Trials,
-}
-
-impl Lane<'_> {
-    pub fn is_anonymous(self) -> bool {
-        matches!(self, Self::Anonymous | Self::Gate(_))
-    }
-}
+use super::caller_id::CallerId;
 
 pub struct Lanes<J> {
-    /// The jobs of each caller, by a digest of its `Lane` and in the order of their turns. No lane is empty.
-    lanes: VecDeque<(u64, VecDeque<J>)>,
+    /// The jobs of each caller, in the order of their turns. No lane is empty.
+    lanes: VecDeque<(CallerId, VecDeque<J>)>,
     len: usize,
     max_jobs: usize,
 }
@@ -37,7 +21,7 @@ impl<J> Lanes<J> {
     }
 
     /// Adds a job. If there is no room, it gives back the newest job of the longest lane, which may be this one.
-    pub fn push(&mut self, lane: u64, job: J) -> Option<J> {
+    pub fn push(&mut self, lane: CallerId, job: J) -> Option<J> {
         let index = self.lanes.iter().position(|(known, _)| *known == lane).unwrap_or_else(|| {
             self.lanes.push_back((lane, VecDeque::new()));
             self.lanes.len() - 1
@@ -76,7 +60,7 @@ mod tests {
     fn a_newcomer_gets_room_and_the_second_turn() {
         let mut lanes = Lanes::new(4);
         let refused = [(1, "a"), (1, "b"), (1, "c"), (1, "d"), (1, "e"), (2, "x"), (2, "y"), (2, "z")]
-            .map(|(lane, job)| lanes.push(lane, job));
+            .map(|(lane, job)| lanes.push(CallerId::Client(lane), job));
         assert_eq!(refused, [None, None, None, None, Some("e"), Some("d"), Some("c"), Some("z")]);
         let order: Vec<_> = std::iter::from_fn(|| lanes.pop()).collect();
         assert_eq!((order, lanes.len()), (vec![("a", 1), ("x", 1), ("b", 0), ("y", 0)], 0));

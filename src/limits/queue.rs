@@ -1,13 +1,13 @@
 //! Threads for slow work, so that it never holds up the threads that serve key sets.
 
-use std::hash::{BuildHasher, RandomState};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Condvar, Mutex};
 
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use super::lanes::{Lane, Lanes};
+use super::caller_id::CallerId;
+use super::lanes::Lanes;
 use crate::base::cores;
 use crate::base::sync::{lock, wait_while};
 use crate::jose::alg::{Curve, Kind};
@@ -64,7 +64,6 @@ pub enum QueueError {
 pub struct Queue {
     backlog: Mutex<QueueState>,
     filled: Condvar,
-    hasher: RandomState,
     max_threads: usize,
 }
 
@@ -86,13 +85,13 @@ impl Queue {
     fn new(max_threads: usize, max_jobs: usize) -> Arc<Self> {
         let backlog =
             Mutex::new(QueueState { jobs: Lanes::new(max_jobs), threads: 0, idle_threads: 0, spawn_has_failed: false });
-        Arc::new(Self { backlog, filled: Condvar::new(), hasher: RandomState::new(), max_threads })
+        Arc::new(Self { backlog, filled: Condvar::new(), max_threads })
     }
 
     /// Runs quick work on the spot, and queues slow work.
     pub async fn run<T: Send + 'static>(
         self: &Arc<Self>,
-        lane: Lane<'_>,
+        caller: CallerId,
         cost: Cost,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, QueueError> {
@@ -108,13 +107,12 @@ impl Queue {
             let result = catch_unwind(AssertUnwindSafe(work)).map_err(|_| QueueError::Lost);
             Box::new(move || drop(sender.send(result)))
         };
-        self.push(lane, Job { work: Box::new(job), runtime: Handle::current() });
+        self.push(caller, Job { work: Box::new(job), runtime: Handle::current() });
         receiver.await.unwrap_or(Err(QueueError::Full))
     }
 
     /// A job that is refused, now or later, is dropped.
-    fn push(self: &Arc<Self>, lane: Lane<'_>, job: Job) {
-        let lane = self.hasher.hash_one(lane);
+    fn push(self: &Arc<Self>, caller: CallerId, job: Job) {
         let mut backlog = lock(&self.backlog);
         if backlog.jobs.len() >= backlog.idle_threads && backlog.threads < self.max_threads {
             let queue = self.clone();
@@ -130,7 +128,7 @@ impl Queue {
         if backlog.threads == 0 {
             return;
         }
-        let refused = backlog.jobs.push(lane, job);
+        let refused = backlog.jobs.push(caller, job);
         let has_an_idle_thread = backlog.idle_threads > 0;
         drop(backlog);
         drop(refused);
@@ -180,12 +178,12 @@ mod tests {
         let queue = Queue::new(1, 1);
         let (release, held) = std::sync::mpsc::channel::<()>();
         let (started, running) = oneshot::channel();
-        let first = queue.run(Lane::Anonymous, Slow, move || (started.send(()), held.recv()));
+        let first = queue.run(CallerId::Anonymous, Slow, move || (started.send(()), held.recv()));
         let others = async {
             running.await.unwrap();
-            tokio::join!(biased; queue.run(Lane::Anonymous, Slow, || 2), async {
-                assert!(matches!(queue.run(Lane::Anonymous, Slow, || 3).await, Err(QueueError::Full)));
-                assert_eq!(queue.run(Lane::Anonymous, Quick, || 4).await.unwrap(), 4);
+            tokio::join!(biased; queue.run(CallerId::Anonymous, Slow, || 2), async {
+                assert!(matches!(queue.run(CallerId::Anonymous, Slow, || 3).await, Err(QueueError::Full)));
+                assert_eq!(queue.run(CallerId::Anonymous, Quick, || 4).await.unwrap(), 4);
                 release.send(()).unwrap();
             })
         };
@@ -196,9 +194,9 @@ mod tests {
     #[tokio::test]
     async fn no_thread_starts_before_there_is_slow_work_for_it() {
         let queue = Queue::new(8, 8);
-        queue.run(Lane::Anonymous, Quick, || ()).await.unwrap();
+        queue.run(CallerId::Anonymous, Quick, || ()).await.unwrap();
         assert_eq!(lock(&queue.backlog).threads, 0);
-        queue.run(Lane::Anonymous, Slow, || ()).await.unwrap();
+        queue.run(CallerId::Anonymous, Slow, || ()).await.unwrap();
         assert_eq!(lock(&queue.backlog).threads, 1);
     }
 }

@@ -6,45 +6,28 @@
 //! so requests that never finish cannot keep it out.
 
 use std::collections::BTreeMap;
-use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex};
 
-use axum::extract::Request;
 use futures_util::future::{AbortHandle, Abortable};
 
+use super::caller_id::CallerId;
 use crate::base::sync::lock;
-use crate::signer::Lane;
-use crate::tokens::Failure;
 
-/// What a request holds whatever its size: its task, its handler's state, and its answer.
-const BASE_BYTES: usize = 12 << 10;
-/// What a header takes in a `HeaderMap`, beside its text.
-const HEADER_ENTRY_BYTES: usize = 256;
-/// A token in a header or a body is kept once more as it came, and once decoded.
-pub const PARSED_COPIES: usize = 2;
-
-/// What a request holds before its body is read.
-pub fn size_of_head<B>(request: &Request<B>) -> usize {
-    let mut bytes = BASE_BYTES + request.uri().path_and_query().map_or(0, |path| path.as_str().len());
-    for (name, value) in request.headers() {
-        bytes += HEADER_ENTRY_BYTES + name.as_str().len() + value.len() * (1 + PARSED_COPIES);
-    }
-    bytes
-}
+/// There is no room in the budget.
+#[derive(Debug, PartialEq)]
+pub struct NoRoom;
 
 pub struct RequestMemory {
     budget: usize,
-    hasher: RandomState,
     ledger: Mutex<Ledger>,
 }
 
 #[derive(Default)]
 struct Ledger {
     next_id: u64,
-    /// The account of each caller, by a digest of its `Lane`.
-    callers: BTreeMap<u64, Account>,
+    callers: BTreeMap<CallerId, Account>,
     /// What the requests in `callers` hold.
     running: usize,
     /// What cancelled requests hold until their tasks have run.
@@ -68,30 +51,29 @@ pub struct Share {
     memory: &'static RequestMemory,
     id: u64,
     /// These two change only while the ledger is locked.
-    caller: AtomicU64,
+    caller: Mutex<CallerId>,
     bytes: AtomicUsize,
 }
 
 impl RequestMemory {
     pub fn new(budget: usize) -> Self {
-        Self { budget, hasher: RandomState::new(), ledger: Mutex::default() }
+        Self { budget, ledger: Mutex::default() }
     }
 
-    /// Runs a request that holds `bytes` to begin with. It ends as `Failure::Busy` if it has to make room.
+    /// Runs a request that holds `bytes` to begin with. It ends as `NoRoom` if it has to make room.
     pub async fn run<T>(
         &'static self,
-        lane: Lane<'_>,
+        caller: CallerId,
         bytes: usize,
         request: impl AsyncFnOnce(Arc<Share>) -> T,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, NoRoom> {
         let (cancel, cancellation) = AbortHandle::new_pair();
-        let share = Arc::new(self.open(lane, cancel));
+        let share = Arc::new(self.open(caller, cancel));
         share.grow(bytes)?;
-        Abortable::new(request(share.clone()), cancellation).await.map_err(|_| Failure::Busy)
+        Abortable::new(request(share.clone()), cancellation).await.map_err(|_| NoRoom)
     }
 
-    fn open(&'static self, lane: Lane<'_>, cancel: AbortHandle) -> Share {
-        let caller = self.hasher.hash_one(lane);
+    fn open(&'static self, caller: CallerId, cancel: AbortHandle) -> Share {
         let mut ledger = lock(&self.ledger);
         ledger.next_id += 1;
         let id = ledger.next_id;
@@ -101,16 +83,20 @@ impl RequestMemory {
 }
 
 impl Share {
+    fn caller(&self) -> CallerId {
+        *lock(&self.caller)
+    }
+
     /// Accounts for `bytes` more, before they are allocated.
-    pub fn grow(&self, bytes: usize) -> Result<(), Failure> {
+    pub fn grow(&self, bytes: usize) -> Result<(), NoRoom> {
         let budget = self.memory.budget;
         let mut ledger = lock(&self.memory.ledger);
         // Requests can arrive faster than cancelled ones end, so those may hold a third of the budget and no more.
         if ledger.running + ledger.cancelled + bytes > budget + budget / 3 {
-            return Err(Failure::Busy);
+            return Err(NoRoom);
         }
-        let account = ledger.callers.get_mut(&self.caller.load(Relaxed)).ok_or(Failure::Busy)?;
-        account.requests.get_mut(&self.id).ok_or(Failure::Busy)?.bytes += bytes;
+        let account = ledger.callers.get_mut(&self.caller()).ok_or(NoRoom)?;
+        account.requests.get_mut(&self.id).ok_or(NoRoom)?.bytes += bytes;
         account.bytes += bytes;
         ledger.running += bytes;
         self.bytes.fetch_add(bytes, Relaxed);
@@ -121,15 +107,14 @@ impl Share {
     }
 
     /// Moves the request to the account of this caller, who has been authenticated.
-    pub fn assign(&self, lane: Lane<'_>) {
-        let caller = self.memory.hasher.hash_one(lane);
-        if caller == self.caller.load(Relaxed) {
+    pub fn assign(&self, caller: CallerId) {
+        if caller == self.caller() {
             return;
         }
         let mut ledger = lock(&self.memory.ledger);
-        if let Some(holding) = ledger.remove(self.caller.load(Relaxed), self.id) {
+        if let Some(holding) = ledger.remove(self.caller(), self.id) {
             ledger.insert(caller, self.id, holding);
-            self.caller.store(caller, Relaxed);
+            *lock(&self.caller) = caller;
         }
     }
 }
@@ -137,21 +122,21 @@ impl Share {
 impl Drop for Share {
     fn drop(&mut self) {
         let mut ledger = lock(&self.memory.ledger);
-        if ledger.remove(self.caller.load(Relaxed), self.id).is_none() {
+        if ledger.remove(self.caller(), self.id).is_none() {
             ledger.cancelled -= self.bytes.load(Relaxed);
         }
     }
 }
 
 impl Ledger {
-    fn insert(&mut self, caller: u64, id: u64, holding: Holding) {
+    fn insert(&mut self, caller: CallerId, id: u64, holding: Holding) {
         let account = self.callers.entry(caller).or_default();
         account.bytes += holding.bytes;
         self.running += holding.bytes;
         account.requests.insert(id, holding);
     }
 
-    fn remove(&mut self, caller: u64, id: u64) -> Option<Holding> {
+    fn remove(&mut self, caller: CallerId, id: u64) -> Option<Holding> {
         let account = self.callers.get_mut(&caller)?;
         let holding = account.requests.remove(&id)?;
         account.bytes -= holding.bytes;
@@ -182,12 +167,12 @@ mod tests {
 
     use super::*;
 
-    type Request<'a> = Pin<Box<dyn Future<Output = Result<(), Failure>> + 'a>>;
+    type Request<'a> = Pin<Box<dyn Future<Output = Result<(), NoRoom>> + 'a>>;
 
     /// A request that has begun, and never ends by itself.
-    fn stalled<'a>(memory: &'static RequestMemory, lane: Lane<'a>, bytes: usize) -> Request<'a> {
-        let mut request: Request<'a> = Box::pin(memory.run(Lane::Anonymous, 0, async move |share| {
-            share.assign(lane);
+    fn stalled<'a>(memory: &'static RequestMemory, caller: CallerId, bytes: usize) -> Request<'a> {
+        let mut request: Request<'a> = Box::pin(memory.run(CallerId::Anonymous, 0, async move |share| {
+            share.assign(caller);
             share.grow(bytes).unwrap();
             pending::<()>().await;
         }));
@@ -196,15 +181,15 @@ mod tests {
     }
 
     fn is_cancelled(request: &mut Request<'_>) -> bool {
-        matches!(request.now_or_never(), Some(Err(Failure::Busy)))
+        matches!(request.now_or_never(), Some(Err(NoRoom)))
     }
 
     #[test]
     fn room_is_made_by_the_oldest_request_of_the_caller_who_holds_most() {
         let memory: &RequestMemory = Box::leak(Box::new(RequestMemory::new(90)));
-        let (honest, greedy) = (Lane::Caller("honest"), Lane::Caller("greedy"));
-        let lanes = [(honest, 25), (greedy, 20), (greedy, 20), (Lane::Anonymous, 20), (Lane::Anonymous, 10)];
-        let mut requests = lanes.map(|(lane, bytes)| stalled(memory, lane, bytes));
+        let (honest, greedy) = (CallerId::client("honest"), CallerId::client("greedy"));
+        let callers = [(honest, 25), (greedy, 20), (greedy, 20), (CallerId::Anonymous, 20), (CallerId::Anonymous, 10)];
+        let mut requests = callers.map(|(caller, bytes)| stalled(memory, caller, bytes));
         assert_eq!(requests.each_mut().map(is_cancelled), [false, true, false, false, false]);
         drop(requests);
         let ledger = lock(&memory.ledger);
@@ -214,8 +199,8 @@ mod tests {
     #[test]
     fn cancelled_requests_count_until_they_have_ended() {
         let memory: &RequestMemory = Box::leak(Box::new(RequestMemory::new(90)));
-        let mut requests = [30; 4].map(|bytes| stalled(memory, Lane::Anonymous, bytes));
-        let is_admitted = || memory.run(Lane::Anonymous, 30, async |_| ()).now_or_never().unwrap().is_ok();
+        let mut requests = [30; 4].map(|bytes| stalled(memory, CallerId::Anonymous, bytes));
+        let is_admitted = || memory.run(CallerId::Anonymous, 30, async |_| ()).now_or_never().unwrap().is_ok();
         assert!(!is_admitted());
         assert!(is_cancelled(&mut requests[0]) && is_admitted());
     }

@@ -1,0 +1,46 @@
+//! On whose behalf something is done.
+
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::LazyLock;
+
+/// One party among those who share the server. A name is kept as its digest, so that the id is cheap to copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum CallerId {
+    /// The holder of the API token.
+    Operator,
+    Client(u64),
+    /// All who are not yet authenticated.
+    Anonymous,
+    /// All who come through one gate. They are not authenticated either, and must not crowd out the others.
+    Gate(u64),
+    /// Our own trial signatures.
+    Trials,
+}
+
+impl CallerId {
+    pub fn client(id: &str) -> Self {
+        Self::Client(digest(id))
+    }
+
+    pub fn gate(name: &str) -> Self {
+        Self::Gate(digest(name))
+    }
+
+    pub fn is_anonymous(self) -> bool {
+        matches!(self, Self::Anonymous | Self::Gate(_))
+    }
+
+    /// The id as the log takes it.
+    pub fn as_number(self) -> u64 {
+        match self {
+            Self::Client(digest) => digest,
+            other => digest(other),
+        }
+    }
+}
+
+/// The key is random, so nobody can choose a name that collides with another.
+fn digest(value: impl Hash) -> u64 {
+    static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    HASHER.hash_one(value)
+}

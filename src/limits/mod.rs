@@ -1,0 +1,21 @@
+//! What keeps one caller from taking what all callers share. `docs/reference/limits.md` describes it for operators.
+//!
+//! Each file shares out one thing by `CallerId`. Nothing here is part of the policy, so a reload resets none of it.
+
+mod caller_id;
+mod lanes;
+mod log_lines;
+pub mod memory;
+mod queue;
+mod rate;
+mod refusals;
+mod slots;
+mod turns;
+
+pub use self::caller_id::CallerId;
+pub use self::log_lines::{LinePermit, may_log};
+pub use self::queue::{Cost, Queue, QueueError};
+pub use self::rate::Rate;
+pub use self::refusals::RefusalDelay;
+pub use self::slots::Slots;
+pub use self::turns::Turns;
