@@ -129,6 +129,16 @@ async fn an_early_answer_on_http_2_waits_a_second_for_the_body_and_so_resets_no_
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_good_answer_waits_for_no_body_and_no_answer_waits_for_a_large_one() {
+    let (server, started) = (serve(100), Instant::now());
+    let large = http2::post(1, "/v1/tokens", &[("content-length", "3000000")]);
+    for (request, answer) in [(http2::get_with_an_open_body(1, "/jwk"), "rsa1"), (large, "unauthorized")] {
+        server.open([http2::preface(), request].concat()).await.read_until(answer).await;
+    }
+    assert_eq!(started.elapsed(), Duration::ZERO);
+}
+
+#[tokio::test(start_paused = true)]
 async fn at_the_limit_idle_connections_make_room_before_a_busy_one() {
     let server = serve(32);
     let mut busy = server.open(post_head(CLAIMS.len())).await;

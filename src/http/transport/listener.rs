@@ -10,9 +10,10 @@ use std::time::Duration;
 
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use futures_util::future::{Either, select};
 use futures_util::{Stream, StreamExt};
 use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::header::{CONNECTION, CONTENT_LENGTH, HeaderValue};
 use hyper::service::service_fn;
 use hyper::{Method, Request, Version};
@@ -199,13 +200,25 @@ impl<S: HttpService> Listener<S> {
         let version = head.version;
         let (body, loan) = request_body::lend(incoming);
         let answering = self.service.clone().oneshot(Request::from_parts(head, body));
-        if version == Version::HTTP_2 {
-            let (Ok(response), ()) = tokio::join!(biased; answering, loan.read_the_rest_away());
-            return (response, true);
+        if version != Version::HTTP_2 {
+            let Ok(response) = answering.await;
+            return (response, loan.was_read());
         }
-        let Ok(response) = answering.await;
-        (response, loan.was_read())
+        let Ok(response) = match select(pin!(answering), pin!(loan.read_the_rest_away())).await {
+            Either::Left((Ok(response), reading)) if is_an_error_message(&response) => {
+                reading.await;
+                Ok(response)
+            }
+            Either::Left((response, _)) => response,
+            Either::Right(((), answering)) => answering.await,
+        };
+        (response, true)
     }
+}
+
+/// Only such an answer waits for the request's body. A gate's verdict has no message, and never waits.
+fn is_an_error_message(response: &Response) -> bool {
+    response.status().as_u16() >= 400 && !response.body().is_end_stream()
 }
 
 /// Reads as much as shows whether the client speaks HTTP/2. It gives `None` if the connection ends first.

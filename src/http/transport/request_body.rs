@@ -5,11 +5,11 @@ use std::task::{Context, Poll, ready};
 
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
-use http_body_util::BodyExt;
+use http_body_util::{BodyExt, Limited};
 use hyper::body::{Frame, Incoming, SizeHint};
 use tokio::sync::oneshot;
 
-use crate::http::limits::CLOSE_TIMEOUT;
+use crate::http::limits::{BODY_BYTES, CLOSE_TIMEOUT};
 
 /// Receives the body again if the service drops it before its end.
 pub struct Loan(Option<oneshot::Receiver<Incoming>>);
@@ -29,11 +29,15 @@ impl Loan {
         self.0.is_none_or(|mut receiver| receiver.try_recv().is_err())
     }
 
-    /// Reads what the service leaves of an HTTP/2 body, for a moment, and throws it away. An answer that overtakes the
+    /// Reads what the service leaves of a small HTTP/2 body, for a moment, and throws it away. An answer that overtakes the
     /// body resets the stream, and some clients, such as curl 7.88, then lose the answer.
     pub async fn read_the_rest_away(self) {
         let Some(receiver) = self.0 else { return };
-        let Ok(mut unread) = receiver.await else { return };
+        let Ok(unread) = receiver.await else { return };
+        if unread.size_hint().lower() > BODY_BYTES as u64 {
+            return;
+        }
+        let mut unread = Limited::new(unread, BODY_BYTES);
         let reading = async { while let Some(Ok(_)) = unread.frame().await {} };
         let _ = tokio::time::timeout(CLOSE_TIMEOUT, reading).await;
     }

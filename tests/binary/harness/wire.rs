@@ -102,6 +102,10 @@ pub mod http2 {
         headers(stream, END_STREAM, &[(":method", "GET"), (":path", path)])
     }
 
+    pub fn get_with_an_open_body(stream: u32, path: &str) -> Vec<u8> {
+        headers(stream, 0, &[(":method", "GET"), (":path", path)])
+    }
+
     /// A GET whose path goes into the server's header table (RFC 7541 section 6.2.1).
     pub fn get_with_indexed_path(stream: u32) -> Vec<u8> {
         frame(1, END_STREAM | END_HEADERS, stream, b"\x82\x86\x44\x02/a")
