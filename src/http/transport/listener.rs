@@ -40,7 +40,7 @@ const GATHERED_BYTES: usize = 16 << 10;
 
 /// The size of the first read. Most requests fit, and hyper grows its buffer for one that comes in two parts.
 const OPENING_BYTES: usize = 2048;
-const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
 /// Any tower service that can answer requests.
 pub trait HttpService:
