@@ -45,8 +45,9 @@ impl Turns {
         sync::write(&self.by_caller).entry(caller).or_insert(Arc::new(places)).clone()
     }
 
-    /// Waits for a place in a turn. The turn ends once the runtime's other tasks have had their chance, however long the
-    /// request then takes.
+    /// Waits for a place in a turn. The turn ends after one trip through the runtime's queue, however long the request
+    /// then takes. tokio does not promise how many other tasks run meanwhile. That changes only how long they wait: the
+    /// rest of a flood waits here, and not in front of them.
     pub async fn wait(&self, caller: CallerId) {
         let places = self.places_of(caller);
         // The semaphore is never closed.
