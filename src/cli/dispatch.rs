@@ -12,6 +12,7 @@ use super::output::{self, CommandResult, Failed};
 use super::{check, clients, decrypt, dev, export, keys, last_lines, manual, probe, serve, token, verify};
 use crate::base::finding::{Findings, Severity};
 use crate::base::log;
+use crate::limits::budgets::Budgets;
 use crate::settings::Settings;
 
 /// Signs tokens, publishes the public keys, and rotates the keys so that no good token is rejected.
@@ -104,12 +105,14 @@ fn dispatch(Arguments { env_file, command }: Arguments) -> CommandResult {
     let Some(settings) = settings else { return Err(Failed(warnings)) };
     // No other thread runs yet.
     settings.services.export_for_libraries();
+    let budgets = Budgets::of_limit(settings.memory_limit);
+    budgets.install();
     let is_sign = matches!(command, Command::Sign(_));
     if !is_sign && !matches!(command, Command::Serve | Command::Dev) {
         return execute(command, settings, warnings);
     }
     let format = settings.log_format;
-    log::start(settings.log_filter.clone(), format)?;
+    log::start(settings.log_filter.clone(), format, budgets.log)?;
     match execute(command, settings, warnings) {
         Err(Failed(findings)) if !findings.is_empty() => {
             last_lines::report_failure(findings, format);

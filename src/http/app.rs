@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use axum::extract::FromRef;
 
-use super::limits::REQUEST_MEMORY;
 use super::metrics::Metrics;
 use super::transport::connection_table::ConnectionTable;
 use crate::base::time::Time;
 use crate::jose::sha256;
+use crate::limits::budgets::Budgets;
 use crate::limits::memory::RequestMemory;
 use crate::limits::{RefusalDelay, Turns};
 use crate::policy::Approved;
@@ -44,7 +44,7 @@ impl App {
             live,
             connections,
             metrics: Metrics::new(),
-            request_memory: RequestMemory::new(REQUEST_MEMORY),
+            request_memory: RequestMemory::new(Budgets::of_the_process().requests),
             refusals: RefusalDelay::default(),
             turns: Turns::default(),
         }))

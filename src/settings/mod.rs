@@ -3,6 +3,7 @@
 pub mod caching;
 mod dotenv;
 mod indigo;
+mod memory;
 pub mod routes;
 pub mod services;
 mod site;
@@ -47,6 +48,8 @@ pub struct Settings {
     pub reload_poll: Span,
     /// How often a server probes its own issuer. `None` is never.
     pub probe_interval: Option<Span>,
+    /// In bytes.
+    pub memory_limit: usize,
     pub log_filter: Targets,
     pub log_format: Format,
 }
@@ -124,6 +127,7 @@ impl Settings {
             replay_store_url: replay_store_url(vars, findings),
             reload_poll: vars.reload_poll.parse(findings, values::positive_span).unwrap_or(Span::seconds(2)),
             probe_interval: vars.probe_interval.parse(findings, values::positive_span),
+            memory_limit: memory::read(vars, findings),
             log_filter: log_filter.unwrap_or_else(|| Targets::new().with_default(LevelFilter::INFO)),
             log_format: vars.log_format.parse(findings, values::log_format).unwrap_or(Format::Text),
             site: site?,

@@ -14,6 +14,10 @@ pub enum ValueError {
     TooLong { limit: usize },
     #[error("must be the id of a key, and seems to hold a key itself")]
     KeyAsKeyId,
+    #[error("must be a size such as 128MiB or 2GiB")]
+    NotASize,
+    #[error("must be at least 64MiB. A number with no unit counts as bytes, so write one, as in 128MiB")]
+    TooLittleMemory,
 
     // Paths, and the files that they name.
     #[error("must say where a file is, and seems to hold its content; save that to a file and give the path")]

@@ -12,15 +12,6 @@ use std::time::{Duration, Instant};
 
 use crate::base::sync::{lock, wait_while};
 
-/// Past this backlog, information is dropped, and each caller's audit lines are counted.
-const CROWDED_BYTES: usize = 256 << 10;
-/// Past this backlog, warnings are dropped too.
-const VERY_CROWDED_BYTES: usize = 1 << 20;
-/// Past this backlog, a caller who has more than `CALLER_BYTES` in it gets no token.
-const BACKED_UP_BYTES: usize = 4 << 20;
-const CALLER_BYTES: usize = 256 << 10;
-/// Past this backlog, nobody gets a token.
-const FULL_BYTES: usize = 8 << 20;
 /// How long lines gather before one write takes them all.
 const GATHER: Duration = Duration::from_millis(10);
 
@@ -32,6 +23,8 @@ pub enum Importance {
 }
 
 struct Backlog {
+    /// Past this many waiting bytes, nobody gets a token. The other thresholds are parts of it.
+    full_bytes: usize,
     lines: String,
     /// Where the last audit line among `lines` ends.
     audit_end: usize,
@@ -42,7 +35,25 @@ struct Backlog {
     has_failed_on_audit_lines: bool,
 }
 
+impl Backlog {
+    /// Past this, information is dropped, and each caller's audit lines are counted. It is also one caller's part.
+    fn crowded_bytes(&self) -> usize {
+        self.full_bytes / 32
+    }
+
+    /// Past this, warnings are dropped too.
+    fn very_crowded_bytes(&self) -> usize {
+        self.full_bytes / 8
+    }
+
+    /// Past this, a caller who has more than its part in the backlog gets no token.
+    fn backed_up_bytes(&self) -> usize {
+        self.full_bytes / 2
+    }
+}
+
 static BACKLOG: Mutex<Backlog> = Mutex::new(Backlog {
+    full_bytes: usize::MAX,
     lines: String::new(),
     audit_end: 0,
     bytes_by_caller: BTreeMap::new(),
@@ -51,10 +62,15 @@ static BACKLOG: Mutex<Backlog> = Mutex::new(Backlog {
     has_failed_on_audit_lines: false,
 });
 static FILLED: Condvar = Condvar::new();
-/// Whether the backlog is past `BACKED_UP_BYTES`, so that a request needs no lock to see that it is not.
+/// Whether the backlog is past `backed_up_bytes`, so that a request needs no lock to see that it is not.
 static BACKED_UP: AtomicBool = AtomicBool::new(false);
 static LOST_LINES: AtomicU64 = AtomicU64::new(0);
 static SKIPPED_LINES: AtomicU64 = AtomicU64::new(0);
+
+/// Half of the budget is for the lines that wait, and half for those that are being written.
+pub fn set_budget(bytes: usize) {
+    lock(&BACKLOG).full_bytes = bytes / 2;
+}
 
 /// Adds a line to the backlog. `caller` says whom an audit line is about.
 pub fn push(line: &str, importance: Importance, caller: u64) {
@@ -62,8 +78,8 @@ pub fn push(line: &str, importance: Importance, caller: u64) {
     let waiting = backlog.lines.len();
     let is_dropped = match importance {
         Importance::Audit => false,
-        Importance::Warning => waiting > VERY_CROWDED_BYTES,
-        Importance::Information => waiting > CROWDED_BYTES,
+        Importance::Warning => waiting > backlog.very_crowded_bytes(),
+        Importance::Information => waiting > backlog.crowded_bytes(),
     };
     if is_dropped {
         backlog.dropped += 1;
@@ -75,11 +91,11 @@ pub fn push(line: &str, importance: Importance, caller: u64) {
     backlog.lines.push_str(line);
     if importance == Importance::Audit {
         backlog.audit_end = backlog.lines.len();
-        if waiting > CROWDED_BYTES {
+        if waiting > backlog.crowded_bytes() {
             *backlog.bytes_by_caller.entry(caller).or_default() += line.len();
         }
     }
-    if backlog.lines.len() > BACKED_UP_BYTES {
+    if backlog.lines.len() > backlog.backed_up_bytes() {
         BACKED_UP.store(true, Ordering::Relaxed);
     }
 }
@@ -95,7 +111,8 @@ pub fn is_backed_up_for(caller: u64) -> bool {
         return false;
     }
     let backlog = lock(&BACKLOG);
-    backlog.lines.len() > FULL_BYTES || backlog.bytes_by_caller.get(&caller).is_some_and(|bytes| *bytes > CALLER_BYTES)
+    backlog.lines.len() > backlog.full_bytes
+        || backlog.bytes_by_caller.get(&caller).is_some_and(|bytes| *bytes > backlog.crowded_bytes())
 }
 
 /// Lines whose write failed.
@@ -152,8 +169,9 @@ pub fn write_forever() {
         }
         let _ = write(rest.as_bytes());
         batch.clear();
-        batch.shrink_to(CROWDED_BYTES);
-        lock(&BACKLOG).writing = None;
+        let mut backlog = lock(&BACKLOG);
+        batch.shrink_to(backlog.crowded_bytes());
+        backlog.writing = None;
     }
 }
 

@@ -30,7 +30,9 @@ pub fn audit_for(caller: u64, write: impl FnOnce()) {
     write();
 }
 
-pub fn start(filter: Targets, format: Format) -> std::io::Result<()> {
+/// `budget` is the memory for the lines that are not written yet.
+pub fn start(filter: Targets, format: Format, budget: usize) -> std::io::Result<()> {
+    backlog::set_budget(budget);
     std::thread::Builder::new().name("log".into()).spawn(backlog::write_forever)?;
     let ours = filter_fn(|event| event.target().starts_with("jwksd"));
     let subscriber = tracing_subscriber::registry().with(BacklogLayer(format)).with(filter).with(ours);

@@ -1,0 +1,41 @@
+//! How `IAM_MEMORY_LIMIT` is divided. `docs/reference/limits.md` shows the same sum.
+
+use std::sync::OnceLock;
+
+const MIB: usize = 1 << 20;
+
+pub const SMALLEST_LIMIT: usize = 64 * MIB;
+pub const DEFAULT_LIMIT: usize = 512 * MIB;
+/// The program itself, with its threads and its rendered documents.
+const PROGRAM: usize = 32 * MIB;
+
+/// The budgets in bytes. What is left of the limit is for the allocator, which keeps some freed memory for each thread.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Budgets {
+    /// The connections of the public listener and the gates, with their buffers, headers and unsent answers.
+    pub connections: usize,
+    /// The requests in progress, with their bodies and what is parsed from them.
+    pub requests: usize,
+    /// The remote key sets that are being fetched and read.
+    pub fetches: usize,
+    /// The log lines that are not written yet.
+    pub log: usize,
+}
+
+static OF_THE_PROCESS: OnceLock<Budgets> = OnceLock::new();
+
+impl Budgets {
+    pub fn of_limit(limit: usize) -> Self {
+        let part = (limit.max(SMALLEST_LIMIT) - PROGRAM) / 30;
+        Self { connections: 18 * part, requests: 3 * part, fetches: 3 * part, log: part }
+    }
+
+    /// Makes these the budgets of the process. It is called once, before any of them is used.
+    pub fn install(self) {
+        OF_THE_PROCESS.get_or_init(|| self);
+    }
+
+    pub fn of_the_process() -> &'static Self {
+        OF_THE_PROCESS.get_or_init(|| Self::of_limit(DEFAULT_LIMIT))
+    }
+}
