@@ -9,7 +9,7 @@ use super::transport::connection_table::ConnectionTable;
 use crate::base::time::Time;
 use crate::jose::sha256;
 use crate::limits::budgets::Budgets;
-use crate::limits::memory::RequestMemory;
+use crate::limits::memory::MemoryBudget;
 use crate::limits::{RefusalDelay, Turns};
 use crate::policy::Approved;
 use crate::reload::{Live, ServingState};
@@ -25,7 +25,7 @@ pub struct App {
     /// The open connections of the public listener and the gates.
     pub connections: &'static ConnectionTable,
     pub metrics: Metrics,
-    pub request_memory: RequestMemory,
+    pub request_memory: MemoryBudget,
     pub refusals: RefusalDelay,
     pub turns: Turns,
 }
@@ -44,7 +44,7 @@ impl App {
             live,
             connections,
             metrics: Metrics::new(),
-            request_memory: RequestMemory::new(Budgets::of_the_process().requests),
+            request_memory: MemoryBudget::new(Budgets::of_the_process().requests),
             refusals: RefusalDelay::default(),
             turns: Turns::default(),
         }))

@@ -3,14 +3,18 @@
 //! The proxy's client controls the method, the rest of the path, the query, the body and most headers. So only the gate's
 //! name and the token are read.
 
+use axum::Extension;
 use axum::extract::{Request, State};
 use axum::http::header::{AUTHORIZATION, RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 
 use super::app::App;
 use super::error::ApiError;
-use super::request_size::size_of_head;
+use super::request_size::{BASE_BYTES, PARSED_COPIES, size_of_head};
+use super::transport::listener::AuthenticatedCaller;
+use crate::limits::memory::Waiting;
 use crate::limits::{CallerId, LinePermit, may_log};
 use crate::policy::Gate;
 use crate::tokens::gate::{GateRefusal, judge};
@@ -21,18 +25,24 @@ const LOGGED_PATH_BYTES: usize = 120;
 
 /// The name is taken from the path as it was sent. axum's `Path` would decode it, and refuse a rest that is not UTF-8.
 pub async fn ask(State(app): State<&'static App>, request: Request) -> Response {
-    let bytes = size_of_head(&request);
-    let (head, _) = request.into_parts();
+    let bytes = BASE_BYTES + size_of_head(&request);
+    let (Parts { uri, headers, .. }, _) = request.into_parts();
     let (state, now) = app.state();
     let context = app.context(&state, now);
-    let name = head.uri.path().strip_prefix(GATES).and_then(|rest| rest.split('/').next());
+    let name = uri.path().strip_prefix(GATES).and_then(|rest| rest.split('/').next());
     let Some(gate) = name.and_then(|name| context.policy.gate(name)) else {
-        return no_such_gate(head.uri).await.into_response();
+        return no_such_gate(uri).await.into_response();
     };
-    let outcome = decide(app, context, gate, bytes, &head.headers).await;
+    // On HTTP/2 the URI would keep a whole read buffer alive while the request waits.
+    drop(uri);
+    let outcome = decide(app, context, gate, bytes, headers).await;
     app.metrics.gate_verdict(&gate.name, outcome.as_ref().map_or_else(GateRefusal::code, |_| "valid"));
+    // No other refusal is delayed here. It would hold one of the proxy's connections, which good requests need too.
+    if matches!(outcome, Err(GateRefusal::Failed(Failure::Busy))) {
+        app.refusals.delay_in_a_flood().await;
+    }
     match outcome {
-        Ok(headers_for_the_backend) => headers_for_the_backend.into_response(),
+        Ok(headers_for_the_backend) => (Extension(AuthenticatedCaller), headers_for_the_backend).into_response(),
         Err(refusal) => refuse(gate, &refusal),
     }
 }
@@ -51,18 +61,17 @@ pub async fn no_such_gate(uri: Uri) -> ApiError {
     ApiError::NotFound
 }
 
-/// A refusal is never delayed here, as it is on the public listener. It would hold one of the proxy's connections, which
-/// the good requests need too.
 async fn decide(
     app: &'static App,
     context: Context<'_>,
     gate: &Gate,
     bytes: usize,
-    headers: &HeaderMap,
+    headers: HeaderMap,
 ) -> Result<HeaderMap, GateRefusal> {
-    let token = token_of(gate, headers)?;
-    let judging = app.request_memory.run(gate.caller_id, bytes, async |_| {
+    let token = token_of(gate, &headers)?;
+    let judging = app.request_memory.run((gate.caller_id, Waiting::ForUs), bytes, async |share| {
         app.turns.wait(gate.caller_id).await;
+        share.grow(token.len() * PARSED_COPIES).await.map_err(Failure::from)?;
         judge(context, gate, token).await
     });
     judging.await.map_err(Failure::from)?

@@ -3,6 +3,8 @@
 use std::time::Instant;
 
 use axum::extract::{Request, State};
+use axum::http::header::AUTHORIZATION;
+use axum::http::{HeaderValue, Uri};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use futures_util::TryFutureExt;
@@ -10,9 +12,10 @@ use tower::{ServiceExt, service_fn};
 
 use super::app::App;
 use super::error::DelayedInAFlood;
-use super::request_size::size_of_head;
-use super::transport::listener::HttpService;
+use super::request_size::{BASE_BYTES, PARSED_COPIES, size_of_head};
+use super::transport::listener::{AuthenticatedCaller, HttpService};
 use crate::limits::CallerId;
+use crate::limits::memory::Waiting;
 use crate::tokens::Failure;
 
 /// Takes the issuer's prefix and spare slashes out of the path, so that the router needs each route only once.
@@ -40,15 +43,22 @@ pub async fn limit<E: From<Failure> + IntoResponse>(
     State(app): State<&'static App>,
     mut request: Request,
     next: Next,
-) -> Result<Response, E> {
-    let bytes = size_of_head(&request);
-    let answering = app.request_memory.run(CallerId::Anonymous, bytes, async |share| {
-        request.extensions_mut().insert(share);
-        let response = next.run(request).await;
-        if response.extensions().get::<DelayedInAFlood>().is_some() {
-            app.refusals.delay_in_a_flood().await;
+) -> Response {
+    let credential = request.headers().get(AUTHORIZATION).map_or(0, HeaderValue::len);
+    let bytes = BASE_BYTES + size_of_head(&request) + credential * PARSED_COPIES;
+    // The route has been chosen. On HTTP/2 the URI would keep a whole read buffer alive while the request waits.
+    *request.uri_mut() = Uri::default();
+    let answering = app.request_memory.run((CallerId::Anonymous, Waiting::ForPeer), bytes, async |share| {
+        request.extensions_mut().insert(share.clone());
+        let mut response = next.run(request).await;
+        if !share.caller().is_anonymous() {
+            response.extensions_mut().insert(AuthenticatedCaller);
         }
         response
     });
-    Ok(answering.await.map_err(Failure::from)?)
+    let response = answering.await.unwrap_or_else(|no_room| E::from(no_room.into()).into_response());
+    if response.extensions().get::<DelayedInAFlood>().is_some() {
+        app.refusals.delay_in_a_flood().await;
+    }
+    response
 }

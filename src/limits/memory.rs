@@ -1,13 +1,8 @@
-//! One budget for the memory that all requests in progress hold: their headers, their bodies, and what is parsed from them.
+//! A budget of memory that many pieces of work share, such as the requests in progress.
 //!
-//! When the budget is used up, room is made at the cost of the caller who holds most, and all who are not yet
-//! authenticated count as one caller, as do all who come through one gate.
-//! That caller's oldest request is cancelled. An honest request is young and small,
-//! so requests that never finish cannot keep it out.
+//! When it is used up, the caller who holds most makes room: one piece of its work is cancelled.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use futures_util::future::{AbortHandle, Abortable};
@@ -15,146 +10,180 @@ use futures_util::future::{AbortHandle, Abortable};
 use super::caller_id::CallerId;
 use crate::base::sync::lock;
 
-/// There is no room in the budget.
+/// The work was cancelled to make room, or is too large for the whole budget.
 #[derive(Debug, PartialEq)]
 pub struct NoRoom;
 
-pub struct RequestMemory {
-    budget: usize,
+/// What a piece of work waits for. It decides which piece is cancelled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Waiting {
+    /// For the other side, as for a body. The oldest goes first, so work that never ends cannot keep new work out.
+    ForPeer,
+    /// For its turn with us. The newest goes first, so work that is about to be done is never lost.
+    ForUs,
+}
+
+/// Each caller has one account for each way of waiting.
+type AccountId = (CallerId, Waiting);
+
+pub struct MemoryBudget {
+    /// What running work may hold.
+    running_limit: usize,
+    /// What cancelled work may hold until its tasks have ended. New work waits while they hold more.
+    cancelled_limit: usize,
     ledger: Mutex<Ledger>,
 }
 
 #[derive(Default)]
 struct Ledger {
     next_id: u64,
-    callers: BTreeMap<CallerId, Account>,
-    /// What the requests in `callers` hold.
+    accounts: BTreeMap<AccountId, Account>,
+    /// What the work in `accounts` holds.
     running: usize,
-    /// What cancelled requests hold until their tasks have run.
-    cancelled: usize,
+    /// What each cancelled piece holds, by its id, and their sum.
+    cancelled: BTreeMap<u64, usize>,
+    cancelled_bytes: usize,
 }
 
 #[derive(Default)]
 struct Account {
     bytes: usize,
-    /// The caller's requests by their id, which is the order of their arrival.
-    requests: BTreeMap<u64, Holding>,
+    /// The pieces by their id, which is the order of their arrival.
+    pieces: BTreeMap<u64, Piece>,
 }
 
-struct Holding {
+struct Piece {
     bytes: usize,
     cancel: AbortHandle,
 }
 
-/// One request's part of the budget. It is given back on drop.
+/// One piece's part of the budget. It is given back on drop.
 pub struct Share {
-    memory: &'static RequestMemory,
+    budget: &'static MemoryBudget,
     id: u64,
-    /// These two change only while the ledger is locked.
-    caller: Mutex<CallerId>,
-    bytes: AtomicUsize,
+    account: Mutex<AccountId>,
 }
 
-impl RequestMemory {
-    pub fn new(budget: usize) -> Self {
-        Self { budget, ledger: Mutex::default() }
+impl MemoryBudget {
+    pub fn new(bytes: usize) -> Self {
+        Self { running_limit: bytes - bytes / 8, cancelled_limit: bytes / 8, ledger: Mutex::default() }
     }
 
-    /// Runs a request that holds `bytes` to begin with. It ends as `NoRoom` if it has to make room.
+    /// Runs work that holds `bytes` to begin with.
     pub async fn run<T>(
         &'static self,
-        caller: CallerId,
+        account: AccountId,
         bytes: usize,
-        request: impl AsyncFnOnce(Arc<Share>) -> T,
+        work: impl AsyncFnOnce(Arc<Share>) -> T,
     ) -> Result<T, NoRoom> {
         let (cancel, cancellation) = AbortHandle::new_pair();
-        let share = Arc::new(self.open(caller, cancel));
-        share.grow(bytes)?;
-        Abortable::new(request(share.clone()), cancellation).await.map_err(|_| NoRoom)
-    }
-
-    fn open(&'static self, caller: CallerId, cancel: AbortHandle) -> Share {
-        let mut ledger = lock(&self.ledger);
-        ledger.next_id += 1;
-        let id = ledger.next_id;
-        ledger.insert(caller, id, Holding { bytes: 0, cancel });
-        Share { memory: self, id, caller: caller.into(), bytes: 0.into() }
+        let id = lock(&self.ledger).open(account, cancel);
+        let share = Arc::new(Share { budget: self, id, account: Mutex::new(account) });
+        share.grow(bytes).await?;
+        Abortable::new(work(share.clone()), cancellation).await.map_err(|_| NoRoom)
     }
 }
 
 impl Share {
-    fn caller(&self) -> CallerId {
-        *lock(&self.caller)
+    pub fn caller(&self) -> CallerId {
+        lock(&self.account).0
     }
 
     /// Accounts for `bytes` more, before they are allocated.
-    pub fn grow(&self, bytes: usize) -> Result<(), NoRoom> {
-        let budget = self.memory.budget;
-        let mut ledger = lock(&self.memory.ledger);
-        // Requests can arrive faster than cancelled ones end, so those may hold a third of the budget and no more.
-        if ledger.running + ledger.cancelled + bytes > budget + budget / 3 {
-            return Err(NoRoom);
-        }
-        let account = ledger.callers.get_mut(&self.caller()).ok_or(NoRoom)?;
-        account.requests.get_mut(&self.id).ok_or(NoRoom)?.bytes += bytes;
-        account.bytes += bytes;
-        ledger.running += bytes;
-        self.bytes.fetch_add(bytes, Relaxed);
-        while ledger.running > budget {
-            ledger.cancel_one();
+    pub async fn grow(&self, bytes: usize) -> Result<(), NoRoom> {
+        while !self.try_grow(bytes)? {
+            // The cancelled tasks are in the runtime's queue, and end as soon as they run.
+            tokio::task::yield_now().await;
         }
         Ok(())
     }
 
-    /// Moves the request to the account of this caller, who has been authenticated.
-    pub fn assign(&self, caller: CallerId) {
-        if caller == self.caller() {
+    /// Gives false if cancelled work must end first.
+    fn try_grow(&self, bytes: usize) -> Result<bool, NoRoom> {
+        let account = *lock(&self.account);
+        let ledger = &mut *lock(&self.budget.ledger);
+        let account = ledger.accounts.get_mut(&account).ok_or(NoRoom)?;
+        let piece = account.pieces.get_mut(&self.id).ok_or(NoRoom)?;
+        // No other work is cancelled for what can never fit.
+        if piece.bytes + bytes > self.budget.running_limit {
+            return Err(NoRoom);
+        }
+        if ledger.running + bytes > self.budget.running_limit && ledger.cancelled_bytes > self.budget.cancelled_limit {
+            return Ok(false);
+        }
+        piece.bytes += bytes;
+        account.bytes += bytes;
+        ledger.running += bytes;
+        while ledger.running > self.budget.running_limit {
+            ledger.cancel_one();
+        }
+        if ledger.cancelled.contains_key(&self.id) { Err(NoRoom) } else { Ok(true) }
+    }
+
+    /// Moves the work to another account, because its caller is now known or it waits for something else.
+    pub fn move_to(&self, caller: CallerId, waiting: Waiting) {
+        let mut account = lock(&self.account);
+        if *account == (caller, waiting) {
             return;
         }
-        let mut ledger = lock(&self.memory.ledger);
-        if let Some(holding) = ledger.remove(self.caller(), self.id) {
-            ledger.insert(caller, self.id, holding);
-            *lock(&self.caller) = caller;
+        let mut ledger = lock(&self.budget.ledger);
+        if let Some(piece) = ledger.remove(*account, self.id) {
+            ledger.insert((caller, waiting), self.id, piece);
         }
+        *account = (caller, waiting);
     }
 }
 
 impl Drop for Share {
     fn drop(&mut self) {
-        let mut ledger = lock(&self.memory.ledger);
-        if ledger.remove(self.caller(), self.id).is_none() {
-            ledger.cancelled -= self.bytes.load(Relaxed);
+        let account = *lock(&self.account);
+        let mut ledger = lock(&self.budget.ledger);
+        if ledger.remove(account, self.id).is_none() {
+            ledger.cancelled_bytes -= ledger.cancelled.remove(&self.id).unwrap_or_default();
         }
     }
 }
 
 impl Ledger {
-    fn insert(&mut self, caller: CallerId, id: u64, holding: Holding) {
-        let account = self.callers.entry(caller).or_default();
-        account.bytes += holding.bytes;
-        self.running += holding.bytes;
-        account.requests.insert(id, holding);
+    fn open(&mut self, account: AccountId, cancel: AbortHandle) -> u64 {
+        self.next_id += 1;
+        self.insert(account, self.next_id, Piece { bytes: 0, cancel });
+        self.next_id
     }
 
-    fn remove(&mut self, caller: CallerId, id: u64) -> Option<Holding> {
-        let account = self.callers.get_mut(&caller)?;
-        let holding = account.requests.remove(&id)?;
-        account.bytes -= holding.bytes;
-        self.running -= holding.bytes;
-        if account.requests.is_empty() {
-            self.callers.remove(&caller);
+    fn insert(&mut self, account: AccountId, id: u64, piece: Piece) {
+        let account = self.accounts.entry(account).or_default();
+        account.bytes += piece.bytes;
+        self.running += piece.bytes;
+        account.pieces.insert(id, piece);
+    }
+
+    fn remove(&mut self, account_id: AccountId, id: u64) -> Option<Piece> {
+        let account = self.accounts.get_mut(&account_id)?;
+        let piece = account.pieces.remove(&id)?;
+        account.bytes -= piece.bytes;
+        self.running -= piece.bytes;
+        if account.pieces.is_empty() {
+            self.accounts.remove(&account_id);
         }
-        Some(holding)
+        Some(piece)
     }
 
-    /// Cancels the oldest request of the caller who holds most.
+    /// Cancels one piece of the account that holds most.
     fn cancel_one(&mut self) {
-        let largest = self.callers.iter().max_by_key(|(_, account)| account.bytes);
-        let oldest = largest.and_then(|(caller, account)| Some((*caller, *account.requests.keys().next()?)));
-        if let Some(holding) = oldest.and_then(|(caller, id)| self.remove(caller, id)) {
-            self.cancelled += holding.bytes;
-            holding.cancel.abort();
-        }
+        let Some((&account_id, account)) = self.accounts.iter().max_by_key(|(_, account)| account.bytes) else {
+            return;
+        };
+        let mut ids = account.pieces.keys().copied();
+        let chosen = match account_id {
+            (_, Waiting::ForPeer) => ids.next(),
+            (_, Waiting::ForUs) => ids.next_back(),
+        };
+        let Some(id) = chosen else { return };
+        let Some(piece) = self.remove(account_id, id) else { return };
+        self.cancelled.insert(id, piece.bytes);
+        self.cancelled_bytes += piece.bytes;
+        piece.cancel.abort();
     }
 }
 
@@ -165,43 +194,56 @@ mod tests {
 
     use futures_util::FutureExt;
 
+    use super::Waiting::{ForPeer, ForUs};
     use super::*;
 
-    type Request<'a> = Pin<Box<dyn Future<Output = Result<(), NoRoom>> + 'a>>;
+    type Work = Pin<Box<dyn Future<Output = Result<(), NoRoom>>>>;
 
-    /// A request that has begun, and never ends by itself.
-    fn stalled<'a>(memory: &'static RequestMemory, caller: CallerId, bytes: usize) -> Request<'a> {
-        let mut request: Request<'a> = Box::pin(memory.run(CallerId::Anonymous, 0, async move |share| {
-            share.assign(caller);
-            share.grow(bytes).unwrap();
-            pending::<()>().await;
-        }));
-        assert!((&mut request).now_or_never().is_none());
-        request
+    /// Running work may hold 70 of it.
+    fn budget() -> &'static MemoryBudget {
+        Box::leak(Box::new(MemoryBudget::new(80)))
     }
 
-    fn is_cancelled(request: &mut Request<'_>) -> bool {
-        matches!(request.now_or_never(), Some(Err(NoRoom)))
+    /// Work that has begun, and never ends by itself.
+    fn stalled(budget: &'static MemoryBudget, account: AccountId, bytes: usize) -> Work {
+        let mut work: Work = Box::pin(budget.run(account, bytes, async |_| pending().await));
+        assert!((&mut work).now_or_never().is_none());
+        work
     }
 
-    #[test]
-    fn room_is_made_by_the_oldest_request_of_the_caller_who_holds_most() {
-        let memory: &RequestMemory = Box::leak(Box::new(RequestMemory::new(90)));
-        let (honest, greedy) = (CallerId::client("honest"), CallerId::client("greedy"));
-        let callers = [(honest, 25), (greedy, 20), (greedy, 20), (CallerId::Anonymous, 20), (CallerId::Anonymous, 10)];
-        let mut requests = callers.map(|(caller, bytes)| stalled(memory, caller, bytes));
-        assert_eq!(requests.each_mut().map(is_cancelled), [false, true, false, false, false]);
-        drop(requests);
-        let ledger = lock(&memory.ledger);
-        assert_eq!((ledger.running, ledger.cancelled, ledger.callers.len()), (0, 0, 0));
+    fn is_cancelled(work: &mut Work) -> bool {
+        work.now_or_never() == Some(Err(NoRoom))
     }
 
     #[test]
-    fn cancelled_requests_count_until_they_have_ended() {
-        let memory: &RequestMemory = Box::leak(Box::new(RequestMemory::new(90)));
-        let mut requests = [30; 4].map(|bytes| stalled(memory, CallerId::Anonymous, bytes));
-        let is_admitted = || memory.run(CallerId::Anonymous, 30, async |_| ()).now_or_never().unwrap().is_ok();
-        assert!(!is_admitted());
-        assert!(is_cancelled(&mut requests[0]) && is_admitted());
+    fn the_caller_who_holds_most_loses_its_oldest_slow_work_or_its_newest_queued_work() {
+        for (waiting, expected) in [(ForPeer, [false, true, false, false]), (ForUs, [false, false, true, false])] {
+            let budget = budget();
+            let (honest, greedy) = ((CallerId::client("honest"), waiting), (CallerId::client("greedy"), waiting));
+            let pieces = [(honest, 25), (greedy, 20), (greedy, 20), ((CallerId::Anonymous, ForPeer), 10)];
+            let mut work = pieces.map(|(account, bytes)| stalled(budget, account, bytes));
+            assert_eq!(work.each_mut().map(is_cancelled), expected);
+            drop(work);
+            let ledger = lock(&budget.ledger);
+            assert_eq!((ledger.running, ledger.cancelled_bytes, ledger.accounts.len()), (0, 0, 0));
+        }
+    }
+
+    #[test]
+    fn new_work_waits_until_cancelled_work_has_ended() {
+        let (budget, account) = (budget(), (CallerId::Anonymous, ForPeer));
+        let mut work = [30; 3].map(|bytes| stalled(budget, account, bytes));
+        let mut new = Box::pin(budget.run(account, 30, async |_| ()));
+        assert_eq!((&mut new).now_or_never(), None);
+        assert!(is_cancelled(&mut work[0]));
+        assert_eq!(new.now_or_never(), Some(Ok(())));
+    }
+
+    #[test]
+    fn work_that_can_never_fit_cancels_nothing() {
+        let (budget, account) = (budget(), (CallerId::Anonymous, ForPeer));
+        let mut earlier = stalled(budget, account, 30);
+        assert_eq!(budget.run(account, 71, async |_| ()).now_or_never(), Some(Err(NoRoom)));
+        assert!(!is_cancelled(&mut earlier));
     }
 }

@@ -8,8 +8,8 @@ use super::auth::{self, Identified};
 use super::extract::{Authenticated, Parameters};
 use crate::http::app::App;
 use crate::http::error::{ApiError, AuthScheme, CredentialSource};
+use crate::http::request_size::{PARSED_COPIES, PARSED_MEMBER_BYTES};
 use crate::http::response;
-use crate::limits::memory::Share;
 use crate::policy::Policy;
 use crate::tokens::verify::Expectation;
 use crate::tokens::{Context, Failure, decrypt, issue, verify};
@@ -53,7 +53,11 @@ impl Parameters for JsonBody {
         }
     }
 
-    fn parse(body: Vec<u8>, _: &Share) -> Result<Self, Failure> {
+    fn size_when_parsed(body: &[u8]) -> usize {
+        body.len() * PARSED_COPIES + memchr::memchr_iter(b',', body).count() * PARSED_MEMBER_BYTES
+    }
+
+    fn parse(body: Vec<u8>) -> Result<Self, Failure> {
         Ok(Self(body))
     }
 

@@ -6,7 +6,6 @@ use http_body_util::BodyExt;
 
 use crate::http::error::ApiError;
 use crate::http::limits::{BODY_BYTES, REQUEST_TIMEOUT};
-use crate::http::request_size::PARSED_COPIES;
 use crate::limits::memory::Share;
 use crate::tokens::Failure;
 
@@ -15,9 +14,7 @@ pub async fn read(body: Body, share: &Share) -> Result<Vec<u8>, ApiError> {
     if body.size_hint().lower() > BODY_BYTES as u64 {
         return Err(ApiError::TooLarge);
     }
-    let bytes = tokio::time::timeout(REQUEST_TIMEOUT, collect(body, share)).await.map_err(|_| ApiError::TooSlow)??;
-    share.grow(bytes.len() * PARSED_COPIES)?;
-    Ok(bytes)
+    tokio::time::timeout(REQUEST_TIMEOUT, collect(body, share)).await.map_err(|_| ApiError::TooSlow)?
 }
 
 /// Gathers the body. Each piece is copied, because even a tiny one would keep a whole read buffer alive.
@@ -32,7 +29,7 @@ async fn collect(mut body: Body, share: &Share) -> Result<Vec<u8>, ApiError> {
         }
         if length > bytes.capacity() {
             let capacity = length.max(2 * bytes.capacity()).min(BODY_BYTES);
-            share.grow(capacity - bytes.capacity())?;
+            share.grow(capacity - bytes.capacity()).await?;
             bytes.reserve_exact(capacity - bytes.len());
         }
         bytes.extend_from_slice(piece);

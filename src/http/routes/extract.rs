@@ -11,7 +11,7 @@ use super::body;
 use crate::base::time::Time;
 use crate::http::app::App;
 use crate::http::error::ApiError;
-use crate::limits::memory::Share;
+use crate::limits::memory::{NoRoom, Share, Waiting};
 use crate::policy::{Caller, Policy};
 use crate::reload::ServingState;
 use crate::tokens::{Context, Failure};
@@ -28,12 +28,15 @@ pub struct Authenticated<P> {
 /// What the body of a request holds, and which credentials its route takes.
 pub trait Parameters: Sized + Send + Sync {
     /// The form of the route's errors.
-    type Rejection: From<ApiError> + From<Failure> + IntoResponse;
+    type Rejection: From<ApiError> + From<Failure> + From<NoRoom> + IntoResponse;
 
     /// Checks a secret in the `Authorization` header. `None` means that the request may have another credential.
     fn identify_by_header(app: &App, policy: &Policy, headers: &HeaderMap) -> Result<Option<Identified>, ApiError>;
 
-    fn parse(body: Vec<u8>, share: &Share) -> Result<Self, Failure>;
+    /// The memory that parsing the body takes, beside the body itself.
+    fn size_when_parsed(body: &[u8]) -> usize;
+
+    fn parse(body: Vec<u8>) -> Result<Self, Failure>;
 
     /// Checks the other credentials, such as a platform's token.
     fn identify(
@@ -57,11 +60,14 @@ impl<P: Parameters> FromRequest<&'static App> for Authenticated<P> {
         let (before, _) = app.state();
         let mut by_header = P::identify_by_header(app, &before.loaded.policy, &head.headers)?;
         if let Some(identified) = &by_header {
-            share.assign(identified.id());
+            share.move_to(identified.id(), Waiting::ForPeer);
         }
 
         // 2. The body.
-        let parameters = P::parse(body::read(body, &share).await?, &share)?;
+        let body = body::read(body, &share).await?;
+        share.move_to(share.caller(), Waiting::ForUs);
+        share.grow(P::size_when_parsed(&body)).await?;
+        let parameters = P::parse(body)?;
 
         // 3. The keys, the policy and the time are taken only now. Sending a body slowly must not keep a revoked key or
         // a removed client alive.
@@ -72,7 +78,7 @@ impl<P: Parameters> FromRequest<&'static App> for Authenticated<P> {
 
         // 4. A platform's token comes last, because checking it may have to wait for its issuer.
         let identified = parameters.identify(app, app.context(&state, now), &head.headers, by_header).await?;
-        share.assign(identified.id());
+        share.move_to(identified.id(), Waiting::ForUs);
         Ok(Self { app, state, now, identified, parameters })
     }
 }

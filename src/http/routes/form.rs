@@ -20,12 +20,6 @@ impl Form {
         Err(Failure::BadRequest(format!("the body is {other}; send it as a form, application/x-www-form-urlencoded")))
     }
 
-    /// The memory that it takes beside the body. That can be many times the body's size.
-    pub fn heap_bytes(&self) -> usize {
-        let texts: usize = self.0.iter().map(|(name, value)| name.capacity().max(16) + value.capacity().max(16)).sum();
-        self.0.capacity() * size_of::<(String, String)>() + texts
-    }
-
     /// Every value of a parameter that RFC 8707 or RFC 8693 allows to be repeated.
     pub fn all(&self, name: &'static str) -> impl Iterator<Item = &str> {
         self.0.iter().filter(move |(known, _)| known == name).map(|(_, value)| value.as_str())

@@ -8,7 +8,7 @@ use super::extract::Parameters;
 use super::form::Form;
 use crate::http::app::App;
 use crate::http::error::{ApiError, AuthScheme, CredentialSource, OAuthError};
-use crate::limits::memory::Share;
+use crate::http::request_size::{PARSED_COPIES, PARSED_MEMBER_BYTES};
 use crate::policy::Policy;
 use crate::settings::routes::{JWT_BEARER, TOKEN_EXCHANGE};
 use crate::tokens::{Context, Failure};
@@ -40,10 +40,12 @@ impl<const HAS_GRANT: bool> Parameters for OAuthForm<HAS_GRANT> {
         auth::identify_by_secret(app, policy, headers).map(Some)
     }
 
-    fn parse(body: Vec<u8>, share: &Share) -> Result<Self, Failure> {
-        let form = Form::parse(&body)?;
-        share.grow(form.heap_bytes())?;
-        Ok(Self { form })
+    fn size_when_parsed(body: &[u8]) -> usize {
+        body.len() * (1 + PARSED_COPIES) + memchr::memchr_iter(b'&', body).count() * PARSED_MEMBER_BYTES
+    }
+
+    fn parse(body: Vec<u8>) -> Result<Self, Failure> {
+        Ok(Self { form: Form::parse(&body)? })
     }
 
     async fn identify(

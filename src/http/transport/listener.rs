@@ -57,6 +57,10 @@ impl<S> HttpService for S where
 {
 }
 
+/// A service puts this into an answer's extensions if the request showed a good credential or token.
+#[derive(Clone)]
+pub struct AuthenticatedCaller;
+
 /// A TCP or TLS connection, or a pipe in a test.
 pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
