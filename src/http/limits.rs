@@ -8,11 +8,6 @@ pub const HTTP2_STREAMS: u32 = 128;
 /// How much of its bodies an HTTP/2 connection may send ahead of our reading them.
 pub const HTTP2_WINDOW_BYTES: u32 = BODY_BYTES as u32;
 
-/// What all connections of the public listener and the gates may hold together, beside their requests.
-pub const CONNECTION_MEMORY: usize = 256 << 20;
-/// Past this resident size, connections are closed whatever their estimates say. Our Kubernetes manifest allows 512 MiB.
-pub const PROCESS_MEMORY: usize = 384 << 20;
-
 /// How long a client has for a TLS handshake with the first request's headers, for each later request's headers, and
 /// for a body.
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);

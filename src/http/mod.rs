@@ -5,7 +5,6 @@
 
 mod admin;
 pub mod app;
-mod connection_memory;
 mod error;
 mod gates;
 pub mod limits;

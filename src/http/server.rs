@@ -1,7 +1,7 @@
 //! The listeners, from the start to the drain.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -18,9 +18,12 @@ use super::transport::listener::Listener;
 use super::transport::tls;
 use crate::base::log;
 use crate::base::time::Span;
+use crate::limits::budgets::Budgets;
 use crate::reload::Live;
 
 const ADMIN_CONNECTIONS: usize = 16;
+/// The admin listener is private, so this comes on top of `IAM_MEMORY_LIMIT`. The metrics of a large policy must fit.
+const ADMIN_MEMORY: usize = 64 << 20;
 
 pub struct Server {
     app: &'static App,
@@ -41,7 +44,8 @@ pub enum StartError {
 impl Server {
     pub fn start(live: Arc<Live>) -> Result<Self, StartError> {
         let idle = live.settings.site.idle_timeout.map_or(IDLE_TIMEOUT, Span::to_duration);
-        let app = App::new(live, ConnectionTable::start(connection_table::raise_descriptor_limit(), idle));
+        let most_connections = connection_table::raise_descriptor_limit();
+        let app = App::new(live, ConnectionTable::start(most_connections, Budgets::of_the_process().connections, idle));
         let site = &app.live.settings.site;
         let (socket, address) = bind("IAM_LISTEN", site.listen)?;
         let admin = site.admin_listen.map(|address| bind("IAM_ADMIN_LISTEN", address)).transpose()?;
@@ -59,7 +63,7 @@ impl Server {
         }
         let mut admin_address = None;
         if let Some((socket, address)) = admin {
-            let connections = ConnectionTable::start(ADMIN_CONNECTIONS, idle);
+            let connections = ConnectionTable::start(ADMIN_CONNECTIONS, ADMIN_MEMORY, idle);
             Listener::new(router::admin(app), connections, None).spawn(incoming(socket));
             admin_address = Some(address);
         }
@@ -74,11 +78,11 @@ impl Server {
     }
 }
 
-fn incoming(listener: TcpListener) -> impl Stream<Item = io::Result<TcpStream>> {
+fn incoming(listener: TcpListener) -> impl Stream<Item = io::Result<(TcpStream, IpAddr)>> {
     stream::poll_fn(move |cx| {
-        let accepted = listener.poll_accept(cx).map_ok(|(socket, _)| {
+        let accepted = listener.poll_accept(cx).map_ok(|(socket, peer)| {
             let _ = socket.set_nodelay(true);
-            socket
+            (socket, peer.ip())
         });
         accepted.map(Some)
     })

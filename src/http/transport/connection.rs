@@ -5,14 +5,16 @@
 
 use std::future::poll_fn;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::Version;
 use tokio::time::Instant;
 
-use super::footprint::Footprint;
+use super::footprint::{self, Footprint, Protocol};
+use super::http2_memory::Http2Memory;
+use super::memory::ConnectionMemory;
 use crate::base::sync::lock;
 use crate::http::limits::{CLOSE_TIMEOUT, REQUEST_TIMEOUT, RESPONSE_TIMEOUT};
 
@@ -39,6 +41,7 @@ pub enum Shutdown {
 }
 
 pub struct Connection {
+    memory: &'static ConnectionMemory,
     idle_timeout: Duration,
     state: Mutex<State>,
 }
@@ -50,14 +53,23 @@ pub struct State {
     /// When it opened, or last began or finished a request.
     pub last_used: Instant,
     pub shutdown: Option<Shutdown>,
+    /// Whether a request on it has shown a good credential.
+    pub is_authenticated: bool,
     pub footprint: Footprint,
+    /// What the budget has been charged for the footprint. It no longer changes once the connection is evicted.
+    pub charge: usize,
+    pub is_evicted: bool,
     /// It wakes the task that serves the connection.
     pub waker: Option<Waker>,
 }
 
 impl State {
+    pub fn requests(&self) -> u32 {
+        if let Phase::Http1 { requests } | Phase::Http2 { requests } = self.phase { requests } else { 0 }
+    }
+
     pub fn is_busy(&self) -> bool {
-        matches!(self.phase, Phase::Http1 { requests: 1.. } | Phase::Http2 { requests: 1.. })
+        self.requests() > 0
     }
 
     /// HTTP/2 can always say GOAWAY. HTTP/1.1 can close without a loss only between requests.
@@ -75,28 +87,23 @@ impl State {
             self.waker.iter().for_each(Waker::wake_by_ref);
         }
     }
-
-    pub fn memory(&self) -> usize {
-        self.footprint.bytes(if let Phase::Http2 { requests } = self.phase { Some(requests) } else { None })
-    }
-
-    pub fn may_hide_memory(&self) -> bool {
-        matches!(self.phase, Phase::Http2 { .. }) && self.footprint.may_hide_memory_on_http2()
-    }
 }
 
 impl Connection {
-    pub fn new(idle_timeout: Duration) -> Self {
+    pub fn new(memory: &'static ConnectionMemory, idle_timeout: Duration) -> Self {
         let now = Instant::now();
         let state = State {
             phase: Phase::Receiving,
             deadline: now + REQUEST_TIMEOUT,
             last_used: now,
             shutdown: None,
+            is_authenticated: false,
             footprint: Footprint::default(),
+            charge: 0,
+            is_evicted: false,
             waker: None,
         };
-        Self { idle_timeout, state: Mutex::new(state) }
+        Self { memory, idle_timeout, state: Mutex::new(state) }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -113,12 +120,60 @@ impl Connection {
     pub fn note_received(&self, bytes: usize) {
         let mut state = self.state();
         state.footprint.received += bytes;
-        state.footprint.total_received = state.footprint.total_received.saturating_add(bytes);
         state.footprint.most_received = state.footprint.most_received.max(state.footprint.received);
         if state.phase == (Phase::Http1 { requests: 0 }) {
             state.phase = Phase::Receiving;
             state.set_timeout(REQUEST_TIMEOUT);
         }
+        self.update_charge(&mut state);
+    }
+
+    pub fn note_protocol(&self, is_http2: bool) {
+        let mut state = self.state();
+        if is_http2 {
+            state.phase = Phase::Http2 { requests: 0 };
+            state.footprint.protocol = Protocol::Http2(Http2Memory::default());
+        } else {
+            state.footprint.protocol = Protocol::Http1;
+        }
+    }
+
+    /// Charges for HTTP/2 frames, before h2 reads them.
+    pub fn note_frames(&self, bytes: &[u8]) {
+        let state = &mut *self.state();
+        let requests = state.requests() as usize;
+        let Protocol::Http2(http2) = &mut state.footprint.protocol else { return };
+        http2.note(bytes, requests);
+        if http2.needs_a_new_connection() {
+            state.shut_down(Shutdown::Graceful);
+        }
+        self.update_charge(state);
+    }
+
+    pub fn update_charge(&self, state: &mut State) {
+        if !state.is_evicted {
+            let charge = state.footprint.bytes();
+            self.memory.recharge(std::mem::replace(&mut state.charge, charge), charge);
+        }
+    }
+
+    /// Is pending while the budget is used up. Evicted connections end as soon as their tasks run, so this task only goes
+    /// to the back of the runtime's queue.
+    pub fn poll_room(&self, cx: &Context<'_>) -> Poll<()> {
+        if self.memory.is_used_up() {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        Poll::Ready(())
+    }
+
+    /// The same, and it is also pending after a burst, until the task's next run.
+    pub fn poll_room_for_frames(&self, cx: &Context<'_>) -> Poll<()> {
+        if self.state().footprint.has_had_a_burst() {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        self.poll_room(cx)
     }
 
     pub fn note_closing(&self) {
@@ -132,17 +187,18 @@ impl Connection {
 
     pub fn begin_request(self: &Arc<Self>, version: Version, head_bytes: usize) -> InFlight {
         let mut state = self.state();
-        state.footprint.waiting_heads += head_bytes;
-        let requests =
-            if let Phase::Http1 { requests } | Phase::Http2 { requests } = state.phase { requests + 1 } else { 1 };
+        let bytes = footprint::REQUEST + head_bytes;
+        state.footprint.requests += bytes;
+        let requests = state.requests() + 1;
         state.phase = if version == Version::HTTP_2 { Phase::Http2 { requests } } else { Phase::Http1 { requests } };
         state.last_used = Instant::now();
         state.deadline = state.last_used + RESPONSE_TIMEOUT;
-        InFlight { connection: self.clone(), head_bytes }
+        InFlight { connection: self.clone(), bytes }
     }
 
-    fn end_request(&self) {
+    fn end_request(&self, bytes: usize) {
         let state = &mut *self.state();
+        state.footprint.requests -= bytes;
         let (Phase::Http1 { requests } | Phase::Http2 { requests }) = &mut state.phase else { return };
         *requests -= 1;
         state.last_used = Instant::now();
@@ -153,36 +209,36 @@ impl Connection {
     }
 }
 
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let state = self.state();
+        self.memory.note_gone(state.charge, state.is_evicted);
+    }
+}
+
 /// A request whose headers have arrived, and whose answer has not been sent.
 pub struct InFlight {
     connection: Arc<Connection>,
-    /// What the connection is charged for the request's headers.
-    head_bytes: usize,
-}
-
-impl InFlight {
-    /// Ends that charge. The service either answers at once, or charges the headers to the memory for requests.
-    pub fn hand_over_head(&mut self) {
-        self.connection.state().footprint.waiting_heads -= std::mem::take(&mut self.head_bytes);
-    }
+    /// Its part of the connection's footprint.
+    bytes: usize,
 }
 
 /// The body of an answer. hyper drops it, and so ends its request, when it has handed the last byte to the socket.
 pub struct Answer {
     body: Bytes,
-    in_flight: InFlight,
+    _in_flight: InFlight,
 }
 
 impl Answer {
-    pub fn new(body: Bytes, in_flight: InFlight) -> Self {
-        in_flight.connection.state().footprint.unsent_answers += body.len();
-        Self { body, in_flight }
-    }
-}
-
-impl Drop for Answer {
-    fn drop(&mut self) {
-        self.in_flight.connection.state().footprint.unsent_answers -= self.body.len();
+    /// The body takes the place of the request's headers in the footprint.
+    pub fn new(body: Bytes, mut in_flight: InFlight, is_authenticated: bool) -> Self {
+        let bytes = footprint::REQUEST + body.len();
+        let mut state = in_flight.connection.state();
+        state.is_authenticated |= is_authenticated;
+        state.footprint.requests = state.footprint.requests - in_flight.bytes + bytes;
+        drop(state);
+        in_flight.bytes = bytes;
+        Self { body, _in_flight: in_flight }
     }
 }
 
@@ -194,7 +250,6 @@ impl AsRef<[u8]> for Answer {
 
 impl Drop for InFlight {
     fn drop(&mut self) {
-        self.hand_over_head();
-        self.connection.end_request();
+        self.connection.end_request(self.bytes);
     }
 }

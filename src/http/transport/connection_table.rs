@@ -1,8 +1,9 @@
 //! The open connections of one listener: closing those that are overdue, making room at the limit, and the drain.
 
-use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::future::poll_fn;
+use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
@@ -15,10 +16,14 @@ use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 use super::connection::{Connection, Phase, Shutdown};
+use super::eviction::{self, Candidate};
+use super::memory::ConnectionMemory;
 use crate::base::sync::lock;
-use crate::http::connection_memory::ConnectionMemory;
 use crate::http::limits::{CLOSE_TIMEOUT, STOP_TIMEOUT};
+use crate::limits::Rate;
 
+/// How often the log may say that connections are evicted.
+const WARNING_INTERVAL: Duration = Duration::from_secs(300);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 
 /// At the limit, how long a new connection has to send its request before it counts as idle.
@@ -43,30 +48,48 @@ pub fn raise_descriptor_limit() -> usize {
     descriptors.saturating_sub(SPARE_DESCRIPTORS).max(descriptors / 4).max(1) as usize
 }
 
-#[derive(Default)]
 pub struct ConnectionTable {
-    /// The connections by id, each with the time when it opened.
-    open: Mutex<HashMap<u64, (Arc<Connection>, Instant)>>,
+    open: Mutex<HashMap<u64, Entry>>,
     next_id: AtomicU64,
     limit: usize,
     memory: ConnectionMemory,
     idle_timeout: Duration,
     evicted: AtomicU64,
+    warnings: Rate,
     closed: Notify,
     is_stopping: AtomicBool,
 }
 
+struct Entry {
+    connection: Arc<Connection>,
+    address: IpAddr,
+    opened: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Shortage {
+    Memory,
+    Places,
+}
+
 impl ConnectionTable {
-    pub fn start(limit: usize, idle_timeout: Duration) -> &'static Self {
-        let table: &'static Self = Box::leak(Box::new(Self { limit, idle_timeout, ..Self::default() }));
+    /// `limit` is the number of connections, and `budget` their memory.
+    pub fn start(limit: usize, budget: usize, idle_timeout: Duration) -> &'static Self {
+        let table: &'static Self = Box::leak(Box::new(Self {
+            open: Mutex::default(),
+            next_id: AtomicU64::new(0),
+            limit,
+            memory: ConnectionMemory::new(budget),
+            idle_timeout,
+            evicted: AtomicU64::new(0),
+            warnings: Rate::new(1, WARNING_INTERVAL),
+            closed: Notify::new(),
+            is_stopping: AtomicBool::new(false),
+        }));
         tokio::spawn(async move {
             loop {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
-                table.memory.measure_process();
                 table.close_overdue();
-                if table.memory.is_used_up() {
-                    table.evict();
-                }
             }
         });
         table
@@ -81,20 +104,23 @@ impl ConnectionTable {
         self.evicted.load(Relaxed)
     }
 
-    pub fn admit(&'static self) -> Admitted {
+    /// Waits until there is room for one more connection. At the limit on their number, it waits while all are at work.
+    pub async fn admit(&'static self, address: IpAddr) -> Admitted {
+        while self.count() >= self.limit {
+            let closed = self.closed.notified();
+            self.free_places();
+            let _ = tokio::time::timeout(NEW_CONNECTION_GRACE / 4, closed).await;
+        }
         let id = self.next_id.fetch_add(1, Relaxed);
-        let connection = Arc::new(Connection::new(self.idle_timeout));
-        lock(&self.open).insert(id, (connection.clone(), Instant::now()));
-        Admitted { id, connection, table: self, memory: 0, received: 0 }
+        let connection = Arc::new(Connection::new(&self.memory, self.idle_timeout));
+        connection.update_charge(&mut connection.state());
+        lock(&self.open).insert(id, Entry { connection: connection.clone(), address, opened: Instant::now() });
+        Admitted { id, connection, table: self }
     }
 
     fn close_overdue(&self) {
         let now = Instant::now();
-        for mut state in lock(&self.open).values().map(|(connection, _)| connection.state()) {
-            if self.memory.is_process_too_large() && state.may_hide_memory() {
-                // Its own task sees this too, and ends.
-                state.waker.iter().for_each(Waker::wake_by_ref);
-            }
+        for mut state in lock(&self.open).values().map(|entry| entry.connection.state()) {
             if state.deadline > now {
                 continue;
             }
@@ -107,43 +133,47 @@ impl ConnectionTable {
         }
     }
 
-    /// At either limit, closes the connections that have been unused longest, so that they cannot starve new ones. At
-    /// the limit on their number, the new one waits while all are at work.
-    pub async fn make_room(&self) {
-        while self.count() >= self.limit || self.memory.is_used_up() {
-            let closed = self.closed.notified();
-            self.evict();
-            let _ = tokio::time::timeout(NEW_CONNECTION_GRACE / 4, closed).await;
+    /// Closes a sixteenth of the connections, so that a flood does not cause a search with each one. Those that are
+    /// closing already count towards it.
+    pub fn free_places(&self) {
+        let open = lock(&self.open);
+        let leaving = open.values().filter(|entry| entry.connection.state().is_evicted).count();
+        self.evict(&open, Shortage::Places, (open.len() / 16 + 1).saturating_sub(leaving));
+    }
+
+    fn free_memory_if_short(&self) {
+        if self.memory.to_free().is_none() {
+            return;
+        }
+        let open = lock(&self.open);
+        // Another thread may have done it meanwhile.
+        if let Some(bytes) = self.memory.to_free() {
+            self.evict(&open, Shortage::Memory, bytes);
         }
     }
 
-    /// Closes a sixteenth at a time, so that a flood does not pay for a search with each connection. Those that are
-    /// closing already count towards it.
-    pub fn evict(&self) {
-        let (open, now) = (lock(&self.open), Instant::now());
-        // A few hundred connections can use up the memory, so they must not keep it by staying busy.
-        let lacks_memory = self.memory.is_used_up();
-        let mut candidates = Vec::new();
-        for (id, (connection, opened)) in open.iter() {
-            let state = connection.state();
-            let (is_open, is_busy) = (state.shutdown != Some(Shutdown::Immediate), state.is_busy() && !lacks_memory);
-            let is_old = if is_busy {
-                now > state.last_used + BUSY_CONNECTION_GRACE
-            } else {
-                opened.elapsed() > NEW_CONNECTION_GRACE
-            };
-            if is_old || lacks_memory {
-                candidates.push((is_open, is_busy, state.last_used, Reverse(state.memory()), *id));
-            }
+    fn evict(&self, open: &HashMap<u64, Entry>, shortage: Shortage, wanted: usize) {
+        let now = Instant::now();
+        let candidates = open.iter().filter_map(|(id, entry)| entry.as_candidate(*id, shortage, now));
+        let chosen = eviction::choose(candidates.collect(), wanted);
+        for id in &chosen {
+            let mut state = open[id].connection.state();
+            state.is_evicted = true;
+            self.memory.note_evicted(state.charge);
+            state.shut_down(Shutdown::Immediate);
         }
-        candidates.sort_unstable();
-        let any_is_idle = candidates.iter().any(|(_, is_busy, ..)| !is_busy);
-        for (is_open, is_busy, .., id) in candidates.into_iter().take(open.len() / 16 + 1) {
-            if is_open && !(is_busy && any_is_idle) {
-                self.evicted.fetch_add(1, Relaxed);
-                open[&id].0.state().shut_down(Shutdown::Immediate);
-            }
+        self.evicted.fetch_add(chosen.len() as u64, Relaxed);
+        if chosen.is_empty() || self.warnings.take().is_err() {
+            return;
         }
+        let advice = match shortage {
+            Shortage::Memory => "their memory is used up. Unless this is a flood, raise IAM_MEMORY_LIMIT",
+            Shortage::Places => {
+                "there are too many. Outside the admin listener, that follows the limit on open files, and not \
+                 IAM_MEMORY_LIMIT"
+            }
+        };
+        tracing::warn!(open = open.len(), "connections are being closed to make room, because {advice}");
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -167,7 +197,7 @@ impl ConnectionTable {
 
     /// Returns when every connection has answered what it was asked and is closed.
     async fn drain(&self) {
-        for mut state in lock(&self.open).values().map(|(connection, _)| connection.state()) {
+        for mut state in lock(&self.open).values().map(|entry| entry.connection.state()) {
             // An HTTP/2 client may still be reading an answer that has left us. It says when it is done.
             if !state.is_busy() && !matches!(state.phase, Phase::Http2 { .. }) {
                 state.set_timeout(CLOSE_TIMEOUT);
@@ -187,41 +217,72 @@ impl ConnectionTable {
     }
 }
 
-/// Holds a connection's place in the table, and its part of the memory, until it is dropped.
+impl Entry {
+    fn as_candidate(&self, id: u64, shortage: Shortage, now: Instant) -> Option<Candidate> {
+        let state = self.connection.state();
+        let (age, unused_for) = (now - self.opened, now - state.last_used);
+        let is_young = if state.is_busy() { unused_for < BUSY_CONNECTION_GRACE } else { age < NEW_CONNECTION_GRACE };
+        // A few hundred connections can use up the memory, so they must not keep it by being young or busy.
+        let lacks_memory = shortage == Shortage::Memory;
+        (!state.is_evicted).then_some(Candidate {
+            id,
+            address: self.address,
+            is_authenticated: state.is_authenticated,
+            is_working: state.is_busy() && (state.is_authenticated || !lacks_memory),
+            is_spared: is_young && !lacks_memory,
+            age,
+            unused_for,
+            weight: if lacks_memory { state.charge } else { 1 },
+        })
+    }
+}
+
+/// Holds a connection's place in the table until it is dropped.
 pub struct Admitted {
     id: u64,
     pub connection: Arc<Connection>,
     table: &'static ConnectionTable,
-    /// What `table.memory` has been told so far.
-    memory: usize,
-    received: usize,
 }
 
 impl Admitted {
-    /// Runs the connection until it ends, is shut down at once, or grows when there is no memory left.
-    pub async fn run(mut self, serving: impl Future<Output = ()>) {
+    /// Runs the connection until it ends or is shut down at once, and keeps its charge up to date.
+    pub async fn run(self, serving: impl Future<Output = ()>) {
         let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
         self.connection.state().waker = Some(waker);
-        let end = poll_fn(|_| if self.may_go_on() { Poll::Pending } else { Poll::Ready(()) });
-        tokio::select! { biased; () = serving => {}, () = end => {} }
+        let mut serving = pin!(serving);
+        poll_fn(|cx| {
+            if !self.before_poll() || serving.as_mut().poll(cx).is_ready() {
+                return Poll::Ready(());
+            }
+            self.after_poll();
+            Poll::Pending
+        })
+        .await;
     }
 
-    fn may_go_on(&mut self) -> bool {
-        let state = self.connection.state();
-        let (budget, memory, received) = (&self.table.memory, state.memory(), state.footprint.total_received);
-        budget.note_received(received - std::mem::replace(&mut self.received, received));
-        let has_room = budget.resize(std::mem::replace(&mut self.memory, memory), memory);
-        if !has_room || (budget.is_process_too_large() && state.may_hide_memory()) {
-            self.table.evicted.fetch_add(1, Relaxed);
-            return false;
-        }
+    /// Gives whether the connection may go on.
+    fn before_poll(&self) -> bool {
+        let mut state = self.connection.state();
+        state.footprint.forget_decoded();
         state.shutdown != Some(Shutdown::Immediate)
+    }
+
+    fn after_poll(&self) {
+        let mut state = self.connection.state();
+        // A burst stays charged until the next poll. That comes behind the streams, which take what was decoded.
+        if state.footprint.has_had_a_burst() {
+            state.waker.iter().for_each(Waker::wake_by_ref);
+        } else {
+            state.footprint.forget_decoded();
+        }
+        self.connection.update_charge(&mut state);
+        drop(state);
+        self.table.free_memory_if_short();
     }
 }
 
 impl Drop for Admitted {
     fn drop(&mut self) {
-        self.table.memory.resize(self.memory, 0);
         lock(&self.table.open).remove(&self.id);
         self.table.closed.notify_waiters();
     }

@@ -1,54 +1,65 @@
-//! How much memory a connection may be holding in rustls, hyper and h2, which do not say.
+//! The most memory that a connection can be holding in rustls, hyper and h2, which do not say.
 //!
-//! The figures come from `benches/run flood`.
+//! The figures follow from those crates' buffers and from our settings for them. `benches/run flood` checks the sum.
+
+use super::http2_memory::Http2Memory;
 
 const KIB: usize = 1 << 10;
 
-/// The connection's task.
-pub const SOCKET: usize = 12 * KIB;
-pub const TLS: usize = 36 * KIB;
-pub const HTTP1: usize = 36 * KIB;
-pub const HTTP2: usize = 96 * KIB;
-/// An HTTP/2 stream, with an answer that waits to be sent.
-const STREAM: usize = 6 * KIB;
-/// The write buffers, while the client does not read.
+/// The connection's task and its socket.
+const SOCKET: usize = 6 * KIB;
+const TLS: usize = 10 * KIB;
+/// hyper's buffers for reading and for the headers of an answer.
+const HTTP1: usize = 24 * KIB;
+/// A request in flight, apart from its headers and its answer.
+pub const REQUEST: usize = 4 * KIB;
+/// The write buffers of a client that does not read.
 const BLOCKED_WRITES: usize = 192 * KIB;
-/// The most that is buffered of what the client sends: headers, a TLS handshake, or the window of HTTP/2.
+/// The most that is buffered of a TLS handshake, or of the headers and the body of an HTTP/1.1 request.
 const READ_BUFFERS: usize = 256 * KIB;
-/// One byte of compressed HTTP/2 headers can stand for a whole header.
-const HPACK_EXPANSION: usize = 128;
-/// An entry of h2's header table can keep a whole read buffer alive, so a client that has sent this much may hide megabytes.
-const ENOUGH_TO_HIDE_MEMORY: usize = 32 * KIB;
 
+/// A buffer that has grown stays large, so most of these never fall.
 #[derive(Default)]
 pub struct Footprint {
-    /// The sum of the constants above, for the layers that the connection has.
-    pub layers: usize,
+    pub has_tls: bool,
+    pub protocol: Protocol,
     /// Bytes that have arrived since no request was in flight.
     pub received: usize,
-    /// The most that `received` has been. A buffer that has grown stays large.
+    /// The most that `received` has been.
     pub most_received: usize,
-    pub total_received: usize,
-    /// The headers of the requests that the service has not seen yet.
-    pub waiting_heads: usize,
-    /// The bodies of the answers that the client has not taken yet.
-    pub unsent_answers: usize,
-    pub is_write_blocked: bool,
+    /// The requests in flight, each with its headers or its unsent answer.
+    pub requests: usize,
+    pub has_blocked_writes: bool,
+}
+
+#[derive(Default)]
+pub enum Protocol {
+    #[default]
+    NotKnownYet,
+    Http1,
+    Http2(Http2Memory),
 }
 
 impl Footprint {
-    /// The estimate. `http2_streams` is `None` for HTTP/1.1, and while the protocol is unknown.
-    pub fn bytes(&self, http2_streams: Option<u32>) -> usize {
-        let (read_buffers, streams) = match http2_streams {
-            Some(streams) => (self.received.saturating_mul(HPACK_EXPANSION), streams as usize * STREAM),
-            None => (self.most_received.saturating_mul(2), 0),
-        };
-        let write_buffers = if self.is_write_blocked { BLOCKED_WRITES } else { 0 };
-        let messages = self.waiting_heads + self.unsent_answers;
-        SOCKET + self.layers + read_buffers.min(READ_BUFFERS) + streams + write_buffers + messages
+    pub fn has_had_a_burst(&self) -> bool {
+        matches!(&self.protocol, Protocol::Http2(http2) if http2.has_had_a_burst())
     }
 
-    pub fn may_hide_memory_on_http2(&self) -> bool {
-        self.total_received > ENOUGH_TO_HIDE_MEMORY
+    pub fn forget_decoded(&mut self) {
+        if let Protocol::Http2(http2) = &mut self.protocol {
+            http2.forget_decoded();
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        let read_buffers = self.most_received.saturating_mul(2).min(READ_BUFFERS);
+        let protocol = match &self.protocol {
+            Protocol::NotKnownYet => read_buffers,
+            Protocol::Http1 => HTTP1 + read_buffers,
+            Protocol::Http2(http2) => http2.bytes(),
+        };
+        let tls = if self.has_tls { TLS } else { 0 };
+        let write_buffers = if self.has_blocked_writes { BLOCKED_WRITES } else { 0 };
+        SOCKET + tls + protocol + write_buffers + self.requests
     }
 }

@@ -6,52 +6,64 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, BufWriter, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use crate::base::sync::lock;
 
-/// hyper doubles its buffer whenever a read fills it. This keeps that at 16 KiB while a large body arrives.
-const LONGEST_READ: u64 = 15 << 10;
+/// hyper gets this stream, and the connection's task keeps a clone. The stream's own flush does nothing, so the task must
+/// call `poll_send` after each poll of hyper.
+pub struct Gathering<S>(Arc<Mutex<Shared<S>>>);
 
-/// The part that hyper gets. Its flush does nothing, and its shutdown sends all that has gathered.
-pub struct Gathering<S> {
-    /// What was read to tell the protocol, and hyper must begin with.
-    unread: Bytes,
-    stream: Arc<Mutex<BufWriter<S>>>,
+struct Shared<S> {
+    stream: S,
+    /// It has no capacity while it is empty, so an idle connection holds no buffer.
+    gathered: Vec<u8>,
+    limit: usize,
 }
 
-/// The part that the connection's task keeps. It must be polled after each poll of hyper.
-pub struct Flusher<S>(Arc<Mutex<BufWriter<S>>>);
-
-/// Once `bytes` have gathered they are sent, and further writes wait for that.
-pub fn split<S: AsyncWrite>(unread: Bytes, stream: S, bytes: usize) -> (Gathering<S>, Flusher<S>) {
-    let shared = Arc::new(Mutex::new(BufWriter::with_capacity(bytes, stream)));
-    (Gathering { unread, stream: shared.clone() }, Flusher(shared))
-}
-
-impl<S: AsyncWrite + Unpin> Flusher<S> {
-    pub fn poll_flush(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *lock(&self.0)).poll_flush(cx)
+impl<S> Clone for Gathering<S> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
     }
 }
 
-impl<S: AsyncRead + AsyncWrite + Unpin> AsyncRead for Gathering<S> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        if self.unread.is_empty() {
-            return Pin::new(&mut (&mut *lock(&self.stream)).take(LONGEST_READ)).poll_read(cx, buf);
+impl<S: AsyncWrite + Unpin> Gathering<S> {
+    /// Up to `limit` bytes gather. A write that does not fit waits until those are sent.
+    pub fn new(stream: S, limit: usize) -> Self {
+        Self(Arc::new(Mutex::new(Shared { stream, gathered: Vec::new(), limit })))
+    }
+
+    pub fn poll_send(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut shared = lock(&self.0);
+        ready!(shared.poll_write_gathered(cx))?;
+        Pin::new(&mut shared.stream).poll_flush(cx)
+    }
+}
+
+impl<S: AsyncWrite + Unpin> Shared<S> {
+    fn poll_write_gathered(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.gathered.is_empty() {
+            let written = ready!(Pin::new(&mut self.stream).poll_write(cx, &self.gathered))?;
+            if written == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            self.gathered = self.gathered[written..].to_vec();
         }
-        let length = self.unread.len().min(buf.remaining());
-        buf.put_slice(&self.unread.split_to(length));
         Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: AsyncRead + Unpin> AsyncRead for Gathering<S> {
+    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut lock(&self.0).stream).poll_read(cx, buf)
     }
 }
 
 impl<S: AsyncWrite + Unpin> AsyncWrite for Gathering<S> {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *lock(&self.stream)).poll_write(cx, buf)
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
     }
 
     fn poll_write_vectored(
@@ -59,7 +71,16 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Gathering<S> {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *lock(&self.stream)).poll_write_vectored(cx, bufs)
+        let shared = &mut *lock(&self.0);
+        let length: usize = bufs.iter().map(|buf| buf.len()).sum();
+        if shared.gathered.len() + length > shared.limit {
+            ready!(shared.poll_write_gathered(cx))?;
+        }
+        if length > shared.limit {
+            return Pin::new(&mut shared.stream).poll_write_vectored(cx, bufs);
+        }
+        shared.gathered.reserve_exact(shared.limit - shared.gathered.len());
+        Poll::Ready(io::Write::write_vectored(&mut shared.gathered, bufs))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -71,7 +92,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Gathering<S> {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *lock(&self.stream)).poll_shutdown(cx)
+        let mut shared = lock(&self.0);
+        ready!(shared.poll_write_gathered(cx))?;
+        Pin::new(&mut shared.stream).poll_shutdown(cx)
     }
 }
 
@@ -80,7 +103,7 @@ mod tests {
     use std::future::poll_fn;
 
     use futures_util::FutureExt;
-    use tokio::io::{AsyncWriteExt, DuplexStream, duplex};
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
 
     use super::*;
 
@@ -93,13 +116,13 @@ mod tests {
     #[tokio::test]
     async fn answers_leave_when_the_task_flushes_or_the_stream_is_shut_down() {
         let (ours, mut peer) = duplex(64);
-        let (mut stream, flusher) = split(Bytes::new(), ours, 16);
+        let mut stream = Gathering::new(ours, 16);
         for answer in ["one ", "two"] {
             stream.write_all(answer.as_bytes()).await.unwrap();
             stream.flush().await.unwrap();
         }
         assert_eq!(arrived(&mut peer), "");
-        poll_fn(|cx| flusher.poll_flush(cx)).await.unwrap();
+        poll_fn(|cx| stream.poll_send(cx)).await.unwrap();
         assert_eq!(arrived(&mut peer), "one two");
 
         stream.write_all(b"last").await.unwrap();
@@ -110,7 +133,7 @@ mod tests {
     #[tokio::test]
     async fn a_peer_that_does_not_read_stops_the_writer_at_the_limit() {
         let (ours, _peer) = duplex(4);
-        let (mut stream, _flusher) = split(Bytes::new(), ours, 16);
+        let mut stream = Gathering::new(ours, 16);
         let taken = (0..100).take_while(|_| stream.write_all(b"x").now_or_never().is_some()).count();
         assert_eq!(taken, 16);
     }

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io;
+use std::net::{IpAddr, Ipv6Addr};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Poll, ready};
@@ -15,19 +16,21 @@ use futures_util::{Stream, StreamExt};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper::header::{CONNECTION, CONTENT_LENGTH, HeaderValue};
+use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper::{Method, Request, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use hyper_util::server::conn::auto;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinHandle;
 use tokio_rustls::TlsAcceptor;
 use tower::{Service, ServiceExt};
 
-use super::connection::{Answer, Connection, InFlight, Phase};
+use super::connection::{Answer, Connection, InFlight};
 use super::connection_table::ConnectionTable;
+use super::gather::Gathering;
+use super::intake::{Intake, Opening};
 use super::stream::TrackedStream;
-use super::{footprint, gather, host, request_body};
+use super::{host, request_body};
 use crate::http::error::ApiError;
 use crate::http::limits::{HEADER_BYTES, HTTP2_STREAMS, HTTP2_WINDOW_BYTES};
 use crate::http::request_size::size_of_head;
@@ -37,10 +40,6 @@ const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// How much of an HTTP/2 connection's answers may gather for one write: a TLS record.
 const GATHERED_BYTES: usize = 16 << 10;
-
-/// The size of the first read. Most requests fit, and hyper grows its buffer for one that comes in two parts.
-const OPENING_BYTES: usize = 2048;
-const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
 /// Any tower service that can answer requests.
 pub trait HttpService:
@@ -70,48 +69,44 @@ pub struct Listener<S> {
     service: S,
     connections: &'static ConnectionTable,
     tls: Option<TlsAcceptor>,
-    http1: auto::Builder<TokioExecutor>,
-    http2: auto::Builder<TokioExecutor>,
+    http1: http1::Builder,
+    http2: http2::Builder<TokioExecutor>,
 }
 
 impl<S: HttpService> Listener<S> {
     pub fn new(service: S, connections: &'static ConnectionTable, tls: Option<TlsAcceptor>) -> &'static Self {
-        let mut http = auto::Builder::new(TokioExecutor::new());
+        let mut http1 = http1::Builder::new();
         // `ConnectionTable` keeps the deadlines.
-        http.http1().header_read_timeout(None).max_buf_size(HEADER_BYTES).half_close(true);
-        http.http2().max_concurrent_streams(HTTP2_STREAMS).max_header_list_size(HEADER_BYTES as u32);
-        http.http2().initial_connection_window_size(HTTP2_WINDOW_BYTES).initial_stream_window_size(HTTP2_WINDOW_BYTES);
-        Box::leak(Box::new(Self {
-            service,
-            connections,
-            tls,
-            http1: http.clone().http1_only(),
-            http2: http.http2_only(),
-        }))
+        http1.header_read_timeout(None).max_buf_size(HEADER_BYTES).half_close(true);
+        let mut http2 = http2::Builder::new(TokioExecutor::new());
+        http2.max_concurrent_streams(HTTP2_STREAMS).max_header_list_size(HEADER_BYTES as u32);
+        http2.initial_connection_window_size(HTTP2_WINDOW_BYTES).initial_stream_window_size(HTTP2_WINDOW_BYTES);
+        // Each entry of that table could keep a read buffer alive.
+        http2.header_table_size(0);
+        Box::leak(Box::new(Self { service, connections, tls, http1, http2 }))
     }
 
     /// Serves each socket that comes in, until the task is aborted.
     pub fn spawn(
         &'static self,
-        incoming: impl Stream<Item = io::Result<impl Socket>> + Send + 'static,
+        incoming: impl Stream<Item = io::Result<(impl Socket, IpAddr)>> + Send + 'static,
     ) -> JoinHandle<()> {
         tokio::spawn(self.accept(incoming))
     }
 
-    async fn accept(&'static self, incoming: impl Stream<Item = io::Result<impl Socket>>) {
+    async fn accept(&'static self, incoming: impl Stream<Item = io::Result<(impl Socket, IpAddr)>>) {
         let mut incoming = pin!(incoming);
         while let Some(accepted) = incoming.next().await {
             match accepted {
-                Ok(socket) => {
-                    self.connections.make_room().await;
-                    let admitted = self.connections.admit();
+                Ok((socket, address)) => {
+                    let admitted = self.connections.admit(as_counted(address)).await;
                     let serving = self.serve_socket(socket, admitted.connection.clone());
                     tokio::spawn(admitted.run(serving));
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     tracing::warn!("cannot accept a connection, so idle ones are closed: {error}");
-                    self.connections.evict();
+                    self.connections.free_places();
                     tokio::time::sleep(ACCEPT_RETRY_PAUSE).await;
                 }
             }
@@ -122,7 +117,7 @@ impl<S: HttpService> Listener<S> {
         let connection = &connection;
         let stream = TrackedStream { socket, connection: connection.clone() };
         let Some(tls) = &self.tls else { return self.serve_connection(stream, connection).await };
-        connection.state().footprint.layers += footprint::TLS;
+        connection.state().footprint.has_tls = true;
         // Boxed, so that plain connections do not carry the room for TLS.
         let handshake = Box::pin(async { tls.accept(stream).await.map(Box::new) });
         if let Some(Ok(stream)) = connection.until_shutdown(handshake).await {
@@ -131,49 +126,37 @@ impl<S: HttpService> Listener<S> {
     }
 
     async fn serve_connection(&'static self, mut stream: impl Socket, connection: &Arc<Connection>) {
-        let Some(Some(opening)) = connection.until_shutdown(pin!(read_opening(&mut stream))).await else {
+        let Some(Some(opening)) = connection.until_shutdown(pin!(Opening::read(&mut stream))).await else {
             // One try, without waiting: a client that does not read must not hold its place.
             let _ = poll_fn(|cx| Poll::Ready(Pin::new(&mut stream).poll_shutdown(cx))).await;
             return;
         };
-        let is_http2 = opening.starts_with(HTTP2_PREFACE);
-        if is_http2 {
-            connection.state().phase = Phase::Http2 { requests: 0 };
-        }
-        connection.state().footprint.layers += if is_http2 { footprint::HTTP2 } else { footprint::HTTP1 };
+        let is_http2 = opening.is_http2();
+        connection.note_protocol(is_http2);
         // HTTP/1.1 has one answer at a time, and so nothing to gather.
-        let gathered_bytes = if is_http2 { GATHERED_BYTES } else { 0 };
-        let (stream, flusher) = gather::split(opening.into(), stream, gathered_bytes);
+        let stream = Gathering::new(stream, if is_http2 { GATHERED_BYTES } else { 0 });
+        let io =
+            TokioIo::new(tokio::io::join(Intake::new(opening, stream.clone(), connection.clone()), stream.clone()));
         let service = service_fn(|request: Request<Incoming>| {
             // Not in the future, which may wait in the scheduler while it holds the headers.
             let in_flight = connection.begin_request(request.version(), size_of_head(&request));
             self.answer(request, in_flight)
         });
-        let http = if is_http2 { &self.http2 } else { &self.http1 };
-        let mut serving = Box::pin(http.serve_connection(TokioIo::new(stream), service));
-        let mut is_shutting_down = false;
-        let mut has_ended = false;
-        poll_fn(|cx| {
-            if !is_shutting_down && !has_ended && connection.state().shutdown.is_some() {
-                is_shutting_down = true;
-                serving.as_mut().graceful_shutdown();
-            }
-            // An error here is the client's, and there is nobody left to tell.
-            if !has_ended {
-                has_ended = serving.as_mut().poll(cx).is_ready();
-            }
-            let flushed = ready!(flusher.poll_flush(cx));
-            if has_ended || flushed.is_err() { Poll::Ready(()) } else { Poll::Pending }
-        })
-        .await;
+        // Boxed, so that a connection that has sent nothing does not carry the room for hyper.
+        if is_http2 {
+            let serving = Box::pin(self.http2.serve_connection(io, service));
+            drive(serving, http2::Connection::graceful_shutdown, &stream, connection).await;
+        } else {
+            let serving = Box::pin(self.http1.serve_connection(io, service));
+            drive(serving, http1::Connection::graceful_shutdown, &stream, connection).await;
+        }
     }
 
     async fn answer(
         &'static self,
         request: Request<Incoming>,
-        mut in_flight: InFlight,
+        in_flight: InFlight,
     ) -> Result<Response<Full<Bytes>>, axum::Error> {
-        in_flight.hand_over_head();
         let (version, is_head) = (request.version(), request.method() == Method::HEAD);
         let (response, is_reusable) = if host::is_valid(&request) {
             self.call(request).await
@@ -195,7 +178,8 @@ impl<S: HttpService> Listener<S> {
         if is_head && !body.is_empty() {
             head.headers.insert(CONTENT_LENGTH, std::mem::take(&mut body).len().into());
         }
-        Ok(Response::from_parts(head, Full::new(Bytes::from_owner(Answer::new(body, in_flight)))))
+        let answer = Answer::new(body, in_flight, head.extensions.get::<AuthenticatedCaller>().is_some());
+        Ok(Response::from_parts(head, Full::new(Bytes::from_owner(answer))))
     }
 
     /// Gives the service's answer, and whether the connection can take another request.
@@ -220,16 +204,39 @@ impl<S: HttpService> Listener<S> {
     }
 }
 
+/// Polls hyper until it ends, tells it of a graceful shutdown, and sends what it has written.
+async fn drive<C: Future>(
+    mut serving: Pin<Box<C>>,
+    shut_down: fn(Pin<&mut C>),
+    stream: &Gathering<impl Socket>,
+    connection: &Connection,
+) {
+    let mut is_shutting_down = false;
+    let mut has_ended = false;
+    poll_fn(|cx| {
+        if !is_shutting_down && !has_ended && connection.state().shutdown.is_some() {
+            is_shutting_down = true;
+            shut_down(serving.as_mut());
+        }
+        // An error here is the client's, and there is nobody left to tell.
+        if !has_ended {
+            has_ended = serving.as_mut().poll(cx).is_ready();
+        }
+        let sent = ready!(stream.poll_send(cx));
+        if has_ended || sent.is_err() { Poll::Ready(()) } else { Poll::Pending }
+    })
+    .await;
+}
+
 /// Only such an answer waits for the request's body. A gate's verdict has no message, and never waits.
 fn is_an_error_message(response: &Response) -> bool {
     response.status().as_u16() >= 400 && !response.body().is_end_stream()
 }
 
-/// Reads as much as shows whether the client speaks HTTP/2. It gives `None` if the connection ends first.
-async fn read_opening(stream: &mut impl Socket) -> Option<Vec<u8>> {
-    let mut opening = Vec::with_capacity(OPENING_BYTES);
-    while opening.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&opening) {
-        stream.read_buf(&mut opening).await.ok().filter(|count| *count > 0)?;
+/// An IPv6 address counts by its /64, since one machine usually has all of that.
+fn as_counted(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
     }
-    Some(opening)
 }

@@ -16,13 +16,16 @@ pub struct TrackedStream<S> {
 
 impl<S> TrackedStream<S> {
     fn note_write<T>(&self, outcome: Poll<T>) -> Poll<T> {
-        self.connection.state().footprint.is_write_blocked = outcome.is_pending();
+        if outcome.is_pending() {
+            self.connection.state().footprint.has_blocked_writes = true;
+        }
         outcome
     }
 }
 
 impl<S: AsyncRead + Unpin> AsyncRead for TrackedStream<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        ready!(self.connection.poll_room(cx));
         let before = buf.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(cx, buf))?;
         self.connection.note_received(buf.filled().len() - before);

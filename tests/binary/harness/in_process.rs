@@ -64,7 +64,7 @@ impl Site {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let clock = MockClock::new();
         let reloader = self.open(&clock);
-        let connections = runtime.block_on(async { ConnectionTable::start(1, IDLE_TIMEOUT) });
+        let connections = runtime.block_on(async { ConnectionTable::start(1, 1 << 20, IDLE_TIMEOUT) });
         let app = App::new(reloader.live.clone(), connections);
         InProcess { clock, app, runtime, reloader: Some(reloader), _site: self.clone() }
     }

@@ -1,5 +1,6 @@
 //! The public listener on pipes in memory, so that a test can pause time.
 
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use jwksd::http::app::App;
@@ -27,10 +28,12 @@ impl PipeServer {
     pub fn start(site: &Site, most_connections: usize) -> Self {
         let live = site.open(&MockClock::new()).live;
         let tls = live.settings.site.tls.as_ref().map(|_| tls::acceptor(live.clone()).unwrap());
-        let connections = ConnectionTable::start(most_connections, IDLE_TIMEOUT);
+        let connections = ConnectionTable::start(most_connections, 64 << 20, IDLE_TIMEOUT);
         let listener = Listener::new(router::public(App::new(live, connections)), connections, tls);
         let (backlog, mut arrivals) = mpsc::unbounded_channel();
-        let incoming = futures_util::stream::poll_fn(move |cx| arrivals.poll_recv(cx).map(|pipe| pipe.map(Ok)));
+        let incoming = futures_util::stream::poll_fn(move |cx| {
+            arrivals.poll_recv(cx).map(|pipe| pipe.map(|pipe| Ok((pipe, Ipv4Addr::LOCALHOST.into()))))
+        });
         Self { connections, backlog, accepting: listener.spawn(incoming) }
     }
 
