@@ -52,7 +52,8 @@ impl Server {
         let gates = site.gate_listen.map(|address| bind("IAM_GATE_LISTEN", address)).transpose()?;
         let tls = site.tls.as_ref().map(|_| tls::acceptor(app.live.clone())).transpose()?;
 
-        let mut accepting = vec![Listener::new(router::public(app), app.connections, tls).spawn(incoming(socket))];
+        let public = Listener::new(router::public(app), app.connections, tls);
+        let mut accepting = vec![public.with_limit_per_address(site.connections_per_address).spawn(incoming(socket))];
         let mut gate_address = None;
         if let Some((socket, address)) = gates {
             // These share the public listener's budget for connections, so that the process has one.

@@ -2,6 +2,7 @@
 //!
 //! Each file shares out one thing by `CallerId`. Nothing here is part of the policy, so a reload resets none of it.
 
+pub mod addresses;
 pub mod budgets;
 mod caller_id;
 mod lanes;

@@ -34,6 +34,7 @@ pub struct Site {
     pub admin_listen: Option<SocketAddr>,
     pub gate_listen: Option<SocketAddr>,
     pub idle_timeout: Option<Span>,
+    pub connections_per_address: Option<usize>,
     pub tls: Option<TlsFiles>,
 }
 
@@ -115,6 +116,7 @@ impl Site {
             admin_listen,
             gate_listen,
             idle_timeout: vars.idle_timeout.parse(findings, values::positive_span),
+            connections_per_address: vars.max_connections_per_address.parse(findings, values::count_or_off).flatten(),
             tls,
         })
     }

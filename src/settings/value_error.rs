@@ -14,6 +14,8 @@ pub enum ValueError {
     TooLong { limit: usize },
     #[error("must be the id of a key, and seems to hold a key itself")]
     KeyAsKeyId,
+    #[error("must be a whole number from 1 up, such as 100. For no limit, leave it unset")]
+    NotACount,
     #[error("must be a size such as 128MiB or 2GiB")]
     NotASize,
     #[error("must be at least 64MiB. A number with no unit counts as bytes, so write one, as in 128MiB")]

@@ -160,6 +160,14 @@ pub fn positive_span(text: &str) -> Result<Span, ValueError> {
     Ok(span)
 }
 
+pub fn count_or_off(text: &str) -> Result<Option<usize>, ValueError> {
+    match text.parse() {
+        Ok(count @ 1..) => Ok(Some(count)),
+        _ if text.eq_ignore_ascii_case("off") => Ok(None),
+        _ => Err(ValueError::NotACount),
+    }
+}
+
 pub fn flag(text: &str) -> Result<bool, ValueError> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Ok(true),

@@ -70,7 +70,7 @@ variables! {
     vault_role vault_auth_path vault_jwt_file gcp_kms_endpoint azure_keyvault_endpoint
     default_access_token_validity_seconds max_token_lifetime clock_skew key_publish_lead key_rotation_period
     key_retention access_token_include_nbf access_token_nbf_offset_seconds
-    memory_limit reload_poll probe_interval log log_format
+    memory_limit max_connections_per_address reload_poll probe_interval log log_format
 }
 
 fn full_name(field: &str) -> String {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::net::IpAddr;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
@@ -246,10 +246,9 @@ pub struct Admitted {
 
 impl Admitted {
     /// Runs the connection until it ends or is shut down at once, and keeps its charge up to date.
-    pub async fn run(self, serving: impl Future<Output = ()>) {
+    pub async fn run(self, mut serving: Pin<&mut impl Future<Output = ()>>) {
         let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
         self.connection.state().waker = Some(waker);
-        let mut serving = pin!(serving);
         poll_fn(|cx| {
             if !self.before_poll() || serving.as_mut().poll(cx).is_ready() {
                 return Poll::Ready(());

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Poll, ready};
@@ -34,6 +34,7 @@ use super::{host, request_body};
 use crate::http::error::ApiError;
 use crate::http::limits::{HEADER_BYTES, HTTP2_STREAMS, HTTP2_WINDOW_BYTES};
 use crate::http::request_size::size_of_head;
+use crate::limits::addresses::{AddressLimit, as_counted};
 
 /// How long accepting pauses after an error, such as a lack of descriptors.
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -69,12 +70,13 @@ pub struct Listener<S> {
     service: S,
     connections: &'static ConnectionTable,
     tls: Option<TlsAcceptor>,
+    address_limit: Option<AddressLimit>,
     http1: http1::Builder,
     http2: http2::Builder<TokioExecutor>,
 }
 
 impl<S: HttpService> Listener<S> {
-    pub fn new(service: S, connections: &'static ConnectionTable, tls: Option<TlsAcceptor>) -> &'static Self {
+    pub fn new(service: S, connections: &'static ConnectionTable, tls: Option<TlsAcceptor>) -> Self {
         let mut http1 = http1::Builder::new();
         // `ConnectionTable` keeps the deadlines.
         http1.header_read_timeout(None).max_buf_size(HEADER_BYTES).half_close(true);
@@ -83,26 +85,28 @@ impl<S: HttpService> Listener<S> {
         http2.initial_connection_window_size(HTTP2_WINDOW_BYTES).initial_stream_window_size(HTTP2_WINDOW_BYTES);
         // Each entry of that table could keep a read buffer alive.
         http2.header_table_size(0);
-        Box::leak(Box::new(Self { service, connections, tls, http1, http2 }))
+        Self { service, connections, tls, address_limit: None, http1, http2 }
+    }
+
+    /// Allows each address so many connections. A further one is closed at once.
+    pub fn with_limit_per_address(self, most: Option<usize>) -> Self {
+        Self { address_limit: most.map(AddressLimit::new), ..self }
     }
 
     /// Serves each socket that comes in, until the task is aborted.
     pub fn spawn(
-        &'static self,
+        self,
         incoming: impl Stream<Item = io::Result<(impl Socket, IpAddr)>> + Send + 'static,
     ) -> JoinHandle<()> {
-        tokio::spawn(self.accept(incoming))
+        let listener: &'static Self = Box::leak(Box::new(self));
+        tokio::spawn(listener.accept(incoming))
     }
 
     async fn accept(&'static self, incoming: impl Stream<Item = io::Result<(impl Socket, IpAddr)>>) {
         let mut incoming = pin!(incoming);
         while let Some(accepted) = incoming.next().await {
             match accepted {
-                Ok((socket, address)) => {
-                    let admitted = self.connections.admit(as_counted(address)).await;
-                    let serving = self.serve_socket(socket, admitted.connection.clone());
-                    tokio::spawn(admitted.run(serving));
-                }
+                Ok((socket, address)) => self.admit(socket, address).await,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
                     tracing::warn!("cannot accept a connection, so idle ones are closed: {error}");
@@ -111,6 +115,19 @@ impl<S: HttpService> Listener<S> {
                 }
             }
         }
+    }
+
+    async fn admit(&'static self, socket: impl Socket, address: IpAddr) {
+        let place = match self.address_limit.as_ref().map(|limit| limit.take(address)) {
+            Some(None) => return,
+            place => place.flatten(),
+        };
+        let admitted = self.connections.admit(as_counted(address)).await;
+        let connection = admitted.connection.clone();
+        tokio::spawn(async move {
+            admitted.run(pin!(self.serve_socket(socket, connection))).await;
+            drop(place);
+        });
     }
 
     async fn serve_socket(&'static self, socket: impl Socket, connection: Arc<Connection>) {
@@ -231,12 +248,4 @@ async fn drive<C: Future>(
 /// Only such an answer waits for the request's body. A gate's verdict has no message, and never waits.
 fn is_an_error_message(response: &Response) -> bool {
     response.status().as_u16() >= 400 && !response.body().is_end_stream()
-}
-
-/// An IPv6 address counts by its /64, since one machine usually has all of that.
-fn as_counted(address: IpAddr) -> IpAddr {
-    match address.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        address => address,
-    }
 }
