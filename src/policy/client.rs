@@ -9,7 +9,7 @@ use indexmap::IndexSet;
 use serde_json::Value;
 
 use super::grant::denial::Denial;
-use super::grant::scope::PathScope;
+use super::grant::scope::PathScopes;
 use super::identity::Identity;
 use super::pattern;
 use crate::base::text::Quoted;
@@ -35,8 +35,7 @@ pub struct Client {
     pub(super) may_verify: bool,
     pub(super) audiences: IndexSet<String>,
     pub(super) scopes: IndexSet<String>,
-    /// Scopes with a path. Each grants that path and all below it.
-    pub(super) scope_paths: Vec<String>,
+    pub(super) scope_paths: PathScopes,
     /// The patterns that `sub` may match. With `None`, `sub` must be the client's own id or its `issuer`.
     pub(super) subjects: Option<Vec<String>>,
     pub(super) claims: IndexSet<String>,
@@ -153,16 +152,12 @@ impl Client {
     }
 
     pub(super) fn check_scope(&self, scope: &str) -> Result<(), Denial> {
-        if !self.scopes.contains(scope) && !self.has_path_scope(scope) {
-            let member = if scope.contains(":/") && !self.scope_paths.is_empty() { "scope_paths" } else { "scopes" };
+        if !self.scopes.contains(scope) && !self.scope_paths.cover(scope) {
+            let member =
+                if scope.contains(":/") && !self.scope_paths.as_written.is_empty() { "scope_paths" } else { "scopes" };
             return Err(Denial::forbidden(format!("have the scope {}", Quoted(scope)), member));
         }
         Ok(())
-    }
-
-    fn has_path_scope(&self, scope: &str) -> bool {
-        let Some(asked) = PathScope::parse(scope) else { return false };
-        self.scope_paths.iter().filter_map(|granted| PathScope::parse(granted)).any(|granted| granted.covers(&asked))
     }
 
     fn check_other_claim(&self, name: &str, json: &str) -> Result<(), Denial> {

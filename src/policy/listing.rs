@@ -22,7 +22,7 @@ impl Client {
             "may": may,
             "audiences": Vec::from_iter(&self.audiences),
             "scopes": Vec::from_iter(&self.scopes),
-            "scope_paths": self.scope_paths,
+            "scope_paths": self.scope_paths.as_written,
             "subjects": self.subjects,
             "claims": Vec::from_iter(&self.claims),
             "fixed_claims": fixed_claims,

@@ -17,7 +17,7 @@ use crate::jose::jws::{ACCESS_TOKEN_TYP, DEFAULT_TYP, same_typ};
 use crate::limits::CallerId;
 use crate::policy::client::{Client, OPERATOR};
 use crate::policy::grant::request::OWN_CLAIMS;
-use crate::policy::grant::scope::PathScope;
+use crate::policy::grant::scope::{PathScope, PathScopes};
 use crate::policy::identity::Identity;
 use crate::settings::Settings;
 use crate::trust::KeySet;
@@ -98,7 +98,7 @@ impl ClientTable {
             may_verify: may.contains(&Right::Verify),
             audiences: distinct(self.audiences),
             scopes: distinct(self.scopes),
-            scope_paths: self.scope_paths,
+            scope_paths: PathScopes::new(self.scope_paths),
             subjects: self.subjects,
             claims: distinct(self.claims),
             fixed_claims: fixed_claims.collect(),

@@ -87,7 +87,7 @@ impl<'a> Caller<'a> {
         check_may_issue(client).map_err(|denial| denial.with_oauth_code(OAuthErrorCode::UnauthorizedClient))?;
         let scopes = match scope {
             Some(scope) => distinct(scope.split(' ').filter(|word| !word.is_empty())),
-            None => distinct(client.scopes.iter().chain(&client.scope_paths).map(String::as_str)),
+            None => distinct(client.scopes.iter().chain(&client.scope_paths.as_written).map(String::as_str)),
         };
         for scope in &scopes {
             client.check_scope(scope).map_err(|denial| denial.with_oauth_code(OAuthErrorCode::InvalidScope))?;

@@ -1,6 +1,7 @@
 //! Scopes, and those with a path, such as WLCG's `storage.read:/data`.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 
 use percent_encoding::percent_decode_str;
 
@@ -9,11 +10,40 @@ pub fn is_scope_token(scope: &str) -> bool {
     !scope.is_empty() && scope.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"' && byte != b'\\')
 }
 
+/// The `scope_paths` of a client. Each grants its path and all below it.
+#[derive(Default)]
+pub struct PathScopes {
+    pub as_written: Vec<String>,
+    /// The same without a trailing slash, and the length of the longest.
+    granted: HashSet<String>,
+    longest: usize,
+}
+
+impl PathScopes {
+    pub fn new(as_written: Vec<String>) -> Self {
+        let parsed = as_written.iter().filter_map(|scope| PathScope::parse(scope));
+        let granted: HashSet<String> = parsed.map(|scope| scope.text.to_owned()).collect();
+        let longest = granted.iter().map(String::len).max().unwrap_or_default();
+        Self { as_written, granted, longest }
+    }
+
+    /// Whether `scope` is one of these, or below one by whole segments. The caller may add no comma: some servers split
+    /// scopes at commas, and would read a second scope after it. Escapes are compared as they are written, so the
+    /// answer is right for servers that decode them and for those that do not.
+    pub fn cover(&self, scope: &str) -> bool {
+        let Some(PathScope { text, path_start }) = PathScope::parse(scope) else { return false };
+        let shortest = text.rfind(',').map_or(0, |comma| comma + 1).max(path_start);
+        let ends_of_segments = text.match_indices('/').map(|(at, _)| at).chain([text.len()]);
+        let mut lengths = ends_of_segments.filter(|length| (shortest..=self.longest).contains(length));
+        lengths.any(|length| self.granted.contains(&text[..length]))
+    }
+}
+
 /// A scope whose path can mean only one thing.
 pub struct PathScope<'a> {
-    name: &'a str,
-    /// The path without a trailing slash, so the root is empty.
-    path: &'a str,
+    /// The scope without a trailing slash, so the root's path is empty.
+    text: &'a str,
+    path_start: usize,
 }
 
 impl<'a> PathScope<'a> {
@@ -24,7 +54,7 @@ impl<'a> PathScope<'a> {
             return None;
         }
         let colon = scope.find(":/").filter(|colon| *colon > 0)?;
-        let (name, path) = (&scope[..colon], &scope[colon + 1..]);
+        let path = &scope[colon + 1..];
         let is_plain = if path.contains('%') {
             decoded(path).is_some_and(|path| has_plain_segments(&path))
         } else {
@@ -33,16 +63,7 @@ impl<'a> PathScope<'a> {
         if !is_plain {
             return None;
         }
-        let path = path.strip_suffix('/').unwrap_or(path);
-        Some(Self { name, path })
-    }
-
-    /// Whether `other` is this scope, or below it by whole segments. The caller may add no comma: some servers split
-    /// scopes at commas, and would read a second scope after it. Escapes are compared as they are written, so the
-    /// answer is right for servers that decode them and for those that do not.
-    pub fn covers(&self, other: &Self) -> bool {
-        let Some(below) = other.path.strip_prefix(self.path) else { return false };
-        self.name == other.name && (below.is_empty() || below.starts_with('/')) && !below.contains(',')
+        Some(Self { text: scope.strip_suffix('/').unwrap_or(scope), path_start: colon + 1 })
     }
 }
 
@@ -72,7 +93,7 @@ mod tests {
     use super::*;
 
     fn covers(granted: &str, asked: &str) -> bool {
-        PathScope::parse(asked).is_some_and(|asked| PathScope::parse(granted).unwrap().covers(&asked))
+        PathScopes::new(vec!["other:/a/longer/path".into(), granted.into()]).cover(asked)
     }
 
     #[test]
