@@ -1,12 +1,13 @@
 //! Conditions on the claims of a token.
 
-use std::collections::HashMap;
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::pattern;
+use super::pattern::PatternSet;
 use crate::base::text::Quoted;
 use crate::jose::json::Object;
 
@@ -17,12 +18,27 @@ const MAX_SHOWN: usize = 5;
 #[derive(Debug)]
 pub struct ClaimName(pub String);
 
-#[derive(Debug)]
 pub struct Condition {
     pub claim: ClaimName,
     pub place: Place,
     /// The condition holds if any of these matches.
     pub wanted: Vec<Wanted>,
+    /// The same values, so that a long list is searched quickly.
+    exact: HashSet<Value>,
+    patterns: PatternSet,
+}
+
+/// A token's claims, to try conditions on.
+pub struct Claims {
+    pub value: Value,
+    /// The members of each list that a condition has looked into. Many conditions may ask for the same list.
+    lists: RefCell<HashMap<String, HashSet<Value>>>,
+}
+
+impl Claims {
+    pub fn parse(json: &str) -> Option<Self> {
+        Some(Self { value: serde_json::from_str(json).ok()?, lists: RefCell::default() })
+    }
 }
 
 /// What must match.
@@ -41,15 +57,32 @@ pub enum Wanted {
 }
 
 impl Condition {
-    pub fn on_subject(wanted: Wanted) -> Self {
-        Self { claim: ClaimName("sub".into()), place: Place::Claim, wanted: vec![wanted] }
+    pub fn new(claim: ClaimName, place: Place, wanted: Vec<Wanted>) -> Self {
+        let (mut exact, mut patterns) = (HashSet::new(), PatternSet::default());
+        for one in &wanted {
+            match one {
+                Wanted::Pattern(pattern) if pattern.contains('*') => patterns.insert(pattern),
+                Wanted::Pattern(text) => _ = exact.insert(Value::String(text.clone())),
+                Wanted::Exact(value) => _ = exact.insert(value.clone()),
+            }
+        }
+        Self { claim, place, wanted, exact, patterns }
     }
 
-    pub fn holds(&self, claims: &Value) -> bool {
-        let matches = |value: &Value| self.wanted.iter().any(|wanted| wanted.matches(value));
-        match (&self.place, self.claim.find(claims)) {
-            (Place::Claim, Some(value)) => matches(value),
-            (Place::Member, Some(Value::Array(members))) => members.iter().any(matches),
+    pub fn on_subject(wanted: Wanted) -> Self {
+        Self::new(ClaimName("sub".into()), Place::Claim, vec![wanted])
+    }
+
+    pub fn holds(&self, claims: &Claims) -> bool {
+        let fits_a_pattern = |value: &Value| value.as_str().is_some_and(|text| self.patterns.matches(text));
+        match (&self.place, self.claim.find(&claims.value)) {
+            (Place::Claim, Some(Value::Array(_) | Value::Object(_))) => false,
+            (Place::Claim, Some(value)) => self.exact.contains(value) || fits_a_pattern(value),
+            (Place::Member, Some(Value::Array(members))) => {
+                let mut lists = claims.lists.borrow_mut();
+                let set = lists.entry(self.claim.0.clone()).or_insert_with(|| members.iter().cloned().collect());
+                !self.exact.is_disjoint(set) || (!self.patterns.is_empty() && members.iter().any(fits_a_pattern))
+            }
             _ => false,
         }
     }
@@ -90,14 +123,14 @@ impl Condition {
     }
 }
 
-impl Wanted {
-    fn matches(&self, value: &Value) -> bool {
-        match self {
-            Self::Pattern(pattern) => value.as_str().is_some_and(|text| pattern::matches(pattern, text)),
-            Self::Exact(wanted) => wanted == value,
-        }
+/// It leaves out the sets, whose order differs between two equal conditions.
+impl fmt::Debug for Condition {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} {:?} {:?}", self.claim, self.place, self.wanted)
     }
+}
 
+impl Wanted {
     fn narrows(&self) -> bool {
         match self {
             Self::Pattern(pattern) => pattern.contains(|character| character != '*'),

@@ -20,6 +20,7 @@ mod registry;
 
 pub use self::caller::Caller;
 pub use self::client::Client;
+pub use self::condition::Claims;
 pub use self::edit::{PolicyEditError, PolicyFile};
 pub use self::file::SECRET_NOTE;
 pub use self::gate::Gate;

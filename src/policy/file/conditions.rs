@@ -24,7 +24,7 @@ pub fn read(claims: &BTreeMap<String, JsonText>, findings: &mut Findings) -> Vec
         if wanted.is_empty() {
             findings.stop_start(format!("the list for {quoted} is empty, so it lets nobody in; add a value"));
         }
-        conditions.push(Condition { claim: ClaimName(name.clone()), place, wanted });
+        conditions.push(Condition::new(ClaimName(name.clone()), place, wanted));
     }
     conditions
 }

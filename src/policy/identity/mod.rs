@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::condition::{ClaimName, Condition, shown};
+use super::condition::{ClaimName, Claims, Condition, shown};
 use crate::base::text::quoted_list;
 use crate::base::time::{Span, Time};
 use crate::jose::json::Object;
@@ -32,7 +32,7 @@ pub struct OutsideToken {
     pub subject: String,
     pub iat: Option<f64>,
     pub exp: f64,
-    pub claims: Value,
+    pub claims: Claims,
     /// The same claims as they were written, with every digit of their numbers.
     pub payload: String,
     pub now: Time,
@@ -85,7 +85,8 @@ impl Identity {
         if let Some(broken) = self.conditions.iter().find(|condition| !condition.holds(&token.claims)) {
             return Err(Mismatch::Condition(broken));
         }
-        if !sole_audience(&token.claims).is_some_and(|audience| self.audiences.iter().any(|own| own == audience)) {
+        if !sole_audience(&token.claims.value).is_some_and(|audience| self.audiences.iter().any(|own| own == audience))
+        {
             return Err(Mismatch::Audience(&self.audiences));
         }
         if token.too_old_at(self.max_age) <= token.now {
@@ -116,7 +117,7 @@ impl Identity {
     }
 
     fn usage(&self, token: &OutsideToken, issuer: &str) -> Result<Usage, Mismatch<'_>> {
-        let jti = token.claims["jti"].as_str().filter(|jti| !jti.is_empty());
+        let jti = token.claims.value["jti"].as_str().filter(|jti| !jti.is_empty());
         let id = jti.map(|jti| sha256(format!("{}:{issuer}{jti}", issuer.len()).as_bytes()));
         if !self.is_single_use {
             return Ok(Usage::Repeatedly(id));
@@ -174,10 +175,13 @@ impl OutsideToken {
 impl Mismatch<'_> {
     pub fn describe(&self, token: &OutsideToken) -> String {
         match self {
-            Self::Condition(condition) => condition.describe(&token.claims),
+            Self::Condition(condition) => condition.describe(&token.claims.value),
             Self::Audience(wanted) => {
                 let wanted = quoted_list(wanted.iter().map(String::as_str));
-                format!("\"aud\" is {}, and must be a single audience among {wanted}", shown(token.claims.get("aud")))
+                format!(
+                    "\"aud\" is {}, and must be a single audience among {wanted}",
+                    shown(token.claims.value.get("aud"))
+                )
             }
             Self::Age(limit) if token.iat.is_some() => format!("the token is older than the max_age of {limit}"),
             Self::Age(limit) => format!("the token has no \"iat\", and lasts longer than the max_age of {limit}"),

@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use serde_json::Value;
-
 use super::refusal::{Refusal, UnfitReason};
 use crate::base::text::Quoted;
 use crate::jose::json::Object;
 use crate::jose::jws::{CommonClaims, Jws};
 use crate::limits::CallerId;
-use crate::policy::{Client, IdentitySet, Mismatch, OutsideToken, Provenance};
+use crate::policy::{Claims, Client, IdentitySet, Mismatch, OutsideToken, Provenance};
 use crate::tokens::bearer;
 use crate::tokens::context::Context;
 use crate::tokens::failure::{Failure, Verdict};
@@ -86,10 +84,10 @@ pub(super) fn read(context: Context<'_>, jws: &Jws, payload: &str) -> Result<Out
     let members = Object::parse_with_repeats(payload).unwrap_or_default();
     let dates = Dates::of(&CommonClaims::of(&members)).map_err(UnfitReason::BadDates)?;
     let exp = dates.check(context.now, Leeway { early: skew, late: skew }).map_err(UnfitReason::BadDates)?;
-    let claims: Value = serde_json::from_str(payload).map_err(|_| UnfitReason::NumberOutOfRange)?;
+    let claims = Claims::parse(payload).ok_or(UnfitReason::NumberOutOfRange)?;
     bearer::check(jws.claimed_typ(), &members)?;
     // RFC 7523 section 3.
-    let subject = claims["sub"].as_str().ok_or(UnfitReason::NoSubject)?.to_owned();
+    let subject = claims.value["sub"].as_str().ok_or(UnfitReason::NoSubject)?.to_owned();
     Ok(OutsideToken {
         issuer: jws.claimed_issuer.clone(),
         subject,

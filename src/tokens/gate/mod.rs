@@ -3,7 +3,6 @@
 mod header_value;
 
 use hyper::header::{HeaderMap, HeaderValue};
-use serde_json::Value;
 
 use super::bearer::{self, NotABearerToken};
 use super::context::Context;
@@ -13,7 +12,7 @@ use crate::base::text::Quoted;
 use crate::jose::json::Object;
 use crate::jose::jws::Signed;
 use crate::limits::{LinePermit, may_log};
-use crate::policy::Gate;
+use crate::policy::{Claims, Gate};
 
 /// What the headers of one answer may take together. nginx has room for 4 KiB, with the rest of the answer.
 const MAX_HEADER_BYTES: usize = 3 << 10;
@@ -123,9 +122,9 @@ fn check_conditions(gate: &Gate, token: &Signed) -> Result<(), GateRefusal> {
     if gate.conditions.is_empty() {
         return Ok(());
     }
-    let claims: Value = serde_json::from_str(token.payload()).map_err(|_| unreadable())?;
+    let claims = Claims::parse(token.payload()).ok_or_else(unreadable)?;
     match gate.conditions.iter().find(|condition| !condition.holds(&claims)) {
-        Some(broken) => Err(GateRefusal::ClaimMismatch(broken.describe(&claims))),
+        Some(broken) => Err(GateRefusal::ClaimMismatch(broken.describe(&claims.value))),
         None => Ok(()),
     }
 }
