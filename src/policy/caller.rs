@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::client::{Client, OPERATOR};
 use super::grant::denial::Denial;
 use super::identity::Provenance;
-use super::key_names::names_series;
+use super::key_names::AllowedSeries;
 use super::registry::Policy;
 use crate::base::text::Quoted;
 use crate::keyring::Keyring;
@@ -85,16 +85,16 @@ impl<'a> Caller<'a> {
         Ok(())
     }
 
-    pub fn may_decrypt_with(self, keyring: &Keyring, series: &str) -> bool {
-        let Self::Client(client, _) = self else { return true };
-        names_series(&client.decrypt_keys, keyring, series)
+    pub fn decrypting_series(self, keyring: &'a Keyring) -> AllowedSeries<'a> {
+        let Self::Client(client, _) = self else { return AllowedSeries::All };
+        AllowedSeries::named(&client.decrypt_keys, keyring)
     }
 
-    pub fn may_sign_with(self, keyring: &Keyring, series: &str) -> bool {
-        let Self::Client(client, _) = self else { return true };
+    pub fn signing_series(self, keyring: &'a Keyring) -> AllowedSeries<'a> {
+        let Self::Client(client, _) = self else { return AllowedSeries::All };
         match &client.keys {
-            Some(names) => names_series(names, keyring, series),
-            None => keyring.signer.as_deref() == Some(series),
+            Some(names) => AllowedSeries::named(names, keyring),
+            None => AllowedSeries::Only(keyring.signer.as_deref().into_iter().collect()),
         }
     }
 

@@ -4,12 +4,10 @@ use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::fmt;
 
-use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::pattern::PatternSet;
 use crate::base::text::Quoted;
-use crate::jose::json::Object;
 
 /// How many values of a list a message shows.
 const MAX_SHOWN: usize = 5;
@@ -155,19 +153,6 @@ impl ClaimName {
         value.filter(|value| !value.is_null())
     }
 
-    /// What `find` gives, as it is written in the token.
-    pub fn find_json<'t>(&self, claims: &Object<'t>) -> Option<&'t str> {
-        let json = match self.0.strip_prefix('/') {
-            None => claims.raw(&self.0)?.get(),
-            Some(pointer) => {
-                let mut steps = pointer.split('/').map(|step| step.replace("~1", "/").replace("~0", "~"));
-                let top = claims.raw(&steps.next()?)?.get();
-                steps.try_fold(top, |json, step| json_below(json, &step))?
-            }
-        };
-        (json != "null").then_some(json)
-    }
-
     /// The top-level claim that it is, or lies in.
     pub fn top(&self) -> &str {
         match self.0.strip_prefix('/') {
@@ -175,17 +160,6 @@ impl ClaimName {
             None => &self.0,
         }
     }
-}
-
-/// The member of an object, or the element of an array, that `step` names.
-fn json_below<'j>(json: &'j str, step: &str) -> Option<&'j str> {
-    if let Ok(members) = serde_json::from_str::<HashMap<String, &RawValue>>(json) {
-        return members.get(step).map(|value| value.get());
-    }
-    let elements: Vec<&RawValue> = serde_json::from_str(json).ok()?;
-    // RFC 6901 section 4 allows no sign and no leading zero.
-    let index = step.parse::<usize>().ok().filter(|index| index.to_string() == step)?;
-    elements.get(index).map(|value| value.get())
 }
 
 /// A claim's value in a message.

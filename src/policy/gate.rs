@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use hyper::header::HeaderName;
+use indexmap::IndexSet;
 
 use super::condition::{ClaimName, Condition};
-use super::key_names::names_series;
+use super::key_names::AllowedSeries;
 use crate::base::time::Span;
 use crate::keyring::Keyring;
 use crate::limits::CallerId;
@@ -16,7 +17,7 @@ pub struct Gate {
     pub name: String,
     pub caller_id: CallerId,
     /// The token must have one of these.
-    pub audiences: Arc<[String]>,
+    pub audiences: Arc<IndexSet<String>>,
     /// The other issuers. Each set has an issuer.
     pub key_sets: Vec<Arc<KeySet>>,
     pub takes_own_tokens: bool,
@@ -32,7 +33,7 @@ pub struct Gate {
 }
 
 impl Gate {
-    pub fn may_decrypt_with(&self, keyring: &Keyring, series: &str) -> bool {
-        names_series(&self.decrypt_keys, keyring, series)
+    pub fn decrypting_series<'a>(&'a self, keyring: &'a Keyring) -> AllowedSeries<'a> {
+        AllowedSeries::named(&self.decrypt_keys, keyring)
     }
 }

@@ -5,6 +5,7 @@
 //! changes the file.
 
 mod caller;
+mod claim_finder;
 mod client;
 mod condition;
 mod edit;
@@ -19,6 +20,7 @@ mod pattern;
 mod registry;
 
 pub use self::caller::Caller;
+pub use self::claim_finder::ClaimFinder;
 pub use self::client::Client;
 pub use self::condition::Claims;
 pub use self::edit::{PolicyEditError, PolicyFile};

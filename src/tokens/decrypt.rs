@@ -39,7 +39,8 @@ pub async fn decrypt(context: Context<'_>, caller: Caller<'_>, token: &str) -> R
     let jwe = Jwe::parse(token)?;
     let mut keys = candidates(context, &jwe);
     let any_fits = !keys.is_empty();
-    keys.retain(|entry| caller.may_decrypt_with(context.keyring, &entry.key.series));
+    let allowed = caller.decrypting_series(context.keyring);
+    keys.retain(|entry| allowed.contains(&entry.key.series));
     // Only the log hears of it. A 403 would show the caller which unpublished keys exist, and how long they are.
     if any_fits && keys.is_empty() {
         Failure::from(Denial::forbidden("decrypt with that key", "decrypt_keys")).log_if_denied(caller);
@@ -51,7 +52,8 @@ pub async fn decrypt(context: Context<'_>, caller: Caller<'_>, token: &str) -> R
 pub async fn decrypt_for_gate(context: Context<'_>, gate: &Gate, token: &str) -> Result<Decrypted, Failure> {
     let jwe = Jwe::parse(token)?;
     let mut keys = candidates(context, &jwe);
-    keys.retain(|entry| gate.may_decrypt_with(context.keyring, &entry.key.series));
+    let allowed = gate.decrypting_series(context.keyring);
+    keys.retain(|entry| allowed.contains(&entry.key.series));
     open(context, gate.caller_id, jwe, keys).await
 }
 

@@ -65,7 +65,7 @@ impl GateTable {
             max_lifetime: self.max_lifetime.and_then(|text| text.parse("max_lifetime", findings)),
             caller_id: CallerId::gate(&self.name),
             name: self.name,
-            audiences: self.audiences.into(),
+            audiences: Arc::new(self.audiences.into_iter().collect()),
             key_sets,
             takes_own_tokens,
             scopes: self.scopes,

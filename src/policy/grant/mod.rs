@@ -5,7 +5,7 @@ pub mod oauth_code;
 pub mod request;
 pub mod scope;
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use serde_json::json;
 
@@ -64,8 +64,8 @@ impl<'a> Caller<'a> {
         }
         let copied = self.copied_claims();
         for (name, json) in &request.claims {
-            match copied.iter().find(|(known, _)| known == name) {
-                Some((_, fixed)) => check_unchanged(name, fixed, json, "copy_claims")?,
+            match copied.get(&**name) {
+                Some(fixed) => check_unchanged(name, fixed, json, "copy_claims")?,
                 None => client.check_claim(name, json)?,
             }
         }
@@ -117,8 +117,9 @@ impl<'a> Caller<'a> {
         Ok(Approved { caller: self, request, ttl })
     }
 
-    fn copied_claims(self) -> &'a [(String, String)] {
-        self.provenance().map_or(&[], |provenance| &provenance.copied_claims)
+    fn copied_claims(self) -> &'a BTreeMap<String, String> {
+        static NONE: BTreeMap<String, String> = BTreeMap::new();
+        self.provenance().map_or(&NONE, |provenance| &provenance.copied_claims)
     }
 
     /// The client on whose behalf an OAuth grant is made.
@@ -143,7 +144,7 @@ fn check_may_issue(client: &Client) -> Result<(), Denial> {
 /// Adds the default subject and audience, the fixed claims as the policy spells them, and the `copied` ones.
 fn add_policy_claims<'a>(
     client: &'a Client,
-    copied: &'a [(String, String)],
+    copied: &'a BTreeMap<String, String>,
     request: &mut TokenRequest<'a>,
 ) -> Result<(), Denial> {
     // A token with no audience would be good wherever nobody checks for one.
@@ -156,13 +157,11 @@ fn add_policy_claims<'a>(
     if request.claim("aud").is_none() {
         request.add_claim("aud", quoted(first_audience));
     }
-    request.claims.retain(|(name, _)| !client.fixed_claims.contains_key(&**name));
-    for (name, json) in &client.fixed_claims {
-        request.add_claim(name, json);
-    }
-    for (name, json) in copied {
-        request.claims.retain(|(known, _)| known != name);
-        request.add_claim(name, json);
+    for claims in [&client.fixed_claims, copied] {
+        request.claims.retain(|(name, _)| !claims.contains_key(&**name));
+        for (name, json) in claims {
+            request.add_claim(name, json);
+        }
     }
     Ok(())
 }

@@ -2,10 +2,12 @@
 
 pub mod sets;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::claim_finder::ClaimFinder;
 use super::condition::{ClaimName, Claims, Condition, shown};
 use crate::base::text::quoted_list;
 use crate::base::time::{Span, Time};
@@ -46,7 +48,7 @@ pub struct Provenance {
     pub issuer: String,
     pub subject: String,
     /// Names, with their values as JSON text.
-    pub copied_claims: Vec<(String, String)>,
+    pub copied_claims: BTreeMap<String, String>,
     pub usage: Usage,
     /// Whether a single-use identity of the client asks for such a token too, so that another replica may have spent it.
     pub may_be_spent: bool,
@@ -94,17 +96,20 @@ impl Identity {
         }
         let issuer = token.issuer.clone().or(self.key_set.issuer.clone()).unwrap_or_default();
         let usage = self.usage(token, &issuer)?;
-        let mut copied_claims = Vec::new();
-        let claims = if self.copy_claims.is_empty() {
-            Object::default()
-        } else {
-            Object::parse_with_repeats(&token.payload).unwrap_or_default()
-        };
-        for (ours, theirs) in &self.copy_claims {
-            copied_claims.extend(theirs.find_json(&claims).map(|json| (ours.clone(), json.to_owned())));
-        }
+        let copied_claims = self.copied_claims(token);
         let (key_set, subject) = (self.key_set.name.clone(), token.subject.clone());
         Ok(Provenance { key_set, issuer, subject, copied_claims, usage, may_be_spent: self.is_single_use })
+    }
+
+    fn copied_claims(&self, token: &OutsideToken) -> BTreeMap<String, String> {
+        if self.copy_claims.is_empty() {
+            return BTreeMap::new();
+        }
+        let claims = Object::parse_with_repeats(&token.payload).unwrap_or_default();
+        let mut finder = ClaimFinder::new(&claims);
+        let copies =
+            self.copy_claims.iter().filter_map(|(ours, theirs)| Some((ours.clone(), finder.find(theirs)?.into())));
+        copies.collect()
     }
 
     /// Whether it may have spent this token, which another identity with that key set has admitted.

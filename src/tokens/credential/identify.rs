@@ -1,5 +1,6 @@
 //! Which client a token stands for. However it was sent, it ends here.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::refusal::{Refusal, UnfitReason};
@@ -56,10 +57,9 @@ fn judge(
     client_id: Option<&str>,
 ) -> Result<Proof, Refusal> {
     let signed = &matches.first().ok_or(Refusal::Unverified)?.token;
-    let has_verified = |set: &&IdentitySet| {
-        matches.iter().any(|found| found.key_set.is_some_and(|key_set| key_set.name == set.key_set.name))
-    };
-    let sets: Vec<&IdentitySet> = sets.iter().copied().filter(has_verified).collect();
+    let verifiers: HashSet<&str> = matches.iter().filter_map(|found| Some(found.key_set?.name.as_str())).collect();
+    let sets: Vec<&IdentitySet> =
+        sets.iter().copied().filter(|set| verifiers.contains(set.key_set.name.as_str())).collect();
     let jws = signed.jws();
     let chosen = read(context, jws, signed.payload()).and_then(|token| choose(&sets, &token, client_id));
     chosen.map_err(|reason| Refusal::Unfit {

@@ -2,6 +2,8 @@
 
 mod header_value;
 
+use std::collections::HashSet;
+
 use hyper::header::{HeaderMap, HeaderValue};
 
 use super::bearer::{self, NotABearerToken};
@@ -12,7 +14,7 @@ use crate::base::text::Quoted;
 use crate::jose::json::Object;
 use crate::jose::jws::Signed;
 use crate::limits::{LinePermit, may_log};
-use crate::policy::{Claims, Gate};
+use crate::policy::{ClaimFinder, Claims, Gate};
 
 /// What the headers of one answer may take together. nginx has room for 4 KiB, with the rest of the answer.
 const MAX_HEADER_BYTES: usize = 3 << 10;
@@ -105,14 +107,14 @@ fn check_scopes(gate: &Gate, claims: &Object<'_>, is_ours: bool) -> Result<(), G
         return Ok(());
     }
     let names: &[&str] = if is_ours { &["scope"] } else { &["scope", "scp"] };
-    let mut granted = Vec::new();
+    let mut granted = HashSet::new();
     for name in names {
         match claims.get::<String>(name) {
             Ok(Some(words)) => granted.extend(words.split(' ').map(String::from)),
             _ => granted.extend(claims::strings(claims.raw(name))),
         }
     }
-    match gate.scopes.iter().find(|scope| !granted.contains(scope)) {
+    match gate.scopes.iter().find(|scope| !granted.contains(*scope)) {
         Some(missing) => Err(GateRefusal::MissingScope(missing.clone())),
         None => Ok(()),
     }
@@ -132,9 +134,10 @@ fn check_conditions(gate: &Gate, token: &Signed) -> Result<(), GateRefusal> {
 /// Every header is there, so that it overwrites one that the client has sent.
 fn headers(gate: &Gate, claims: &Object<'_>) -> Result<HeaderMap, GateRefusal> {
     let mut headers = HeaderMap::with_capacity(gate.headers.len() + 2);
+    let mut finder = ClaimFinder::new(claims);
     let mut bytes = 0;
     for (name, claim) in &gate.headers {
-        let value = match claim.find_json(claims) {
+        let value = match finder.find(claim) {
             Some(json) => header_value::of_claim(json).ok_or_else(unreadable)?,
             None => String::new(),
         };

@@ -31,7 +31,7 @@ pub fn signer<'a>(
 
 fn signer_by_name<'a>(context: Context<'a>, caller: Caller<'_>, name: &str) -> Result<&'a Arc<Entry>, Failure> {
     if let Some(series) = context.keyring.series_called(name)
-        && !caller.may_sign_with(context.keyring, series)
+        && !caller.signing_series(context.keyring).contains(series)
     {
         return Err(Denial::forbidden(format!("sign with {}", Quoted(name)), "keys").into());
     }
@@ -60,8 +60,8 @@ fn signer_by_algorithm<'a>(context: Context<'a>, caller: Caller<'_>, alg: SigAlg
     if current.is_empty() {
         return Err(Failure::BadRequest(format!("no key signs with {alg} (an oct key must be named in \"kid\")")));
     }
-    let allowed: Vec<_> =
-        current.into_iter().filter(|entry| caller.may_sign_with(keyring, &entry.key.series)).collect();
+    let series = caller.signing_series(keyring);
+    let allowed: Vec<_> = current.into_iter().filter(|entry| series.contains(&entry.key.series)).collect();
     match allowed[..] {
         [] => Err(Denial::forbidden(format!("sign with {alg}"), "keys").into()),
         [only] => Ok(only),

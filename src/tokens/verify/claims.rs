@@ -1,5 +1,6 @@
 //! The checks on a token whose signature is good (RFC 7519 section 4.1).
 
+use indexmap::IndexSet;
 use serde_json::value::RawValue;
 
 use super::expectation::Expectation;
@@ -49,7 +50,7 @@ pub fn check(
     Ok(())
 }
 
-fn check_audience(token: &Signed, audience_claim: Option<&str>, wanted: &[String]) -> Result<(), Failure> {
+fn check_audience(token: &Signed, audience_claim: Option<&str>, wanted: &IndexSet<String>) -> Result<(), Failure> {
     let (name, found) = match (token.common_claims().aud.as_deref(), audience_claim) {
         (None, Some(name)) => (name, strings(token.claims().raw(name))),
         (aud, _) => ("aud", strings(aud)),

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use indexmap::IndexSet;
+
 use crate::base::time::Span;
 use crate::policy::Gate;
 use crate::tokens::body::JsonBody;
@@ -10,7 +12,7 @@ use crate::tokens::failure::Failure;
 #[derive(Default)]
 pub struct Expectation {
     /// The token must have one of these audiences. `None` allows any.
-    pub(super) audiences: Option<Arc<[String]>>,
+    pub(super) audiences: Option<Arc<IndexSet<String>>>,
     pub(super) issuer: Issuer,
     pub(super) typ: Option<Arc<str>>,
     pub(super) max_lifetime: Option<Span>,
@@ -42,7 +44,7 @@ impl Expectation {
         let request = JsonBody::parse(body, "the request", &known)?;
         let token = request.token()?;
         let audiences = match (request.text("audience")?, request.flag("any_audience")?) {
-            (Some(audience), false) => Some([audience].into()),
+            (Some(audience), false) => Some(Arc::new([audience].into())),
             (None, true) => None,
             (None, false) | (Some(_), true) => {
                 let reason = "give either \"audience\", or \"any_audience\": true to skip that check";

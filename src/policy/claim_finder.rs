@@ -1,0 +1,55 @@
+//! Finding claims as they are written in a token, with every digit of their numbers.
+
+use std::collections::HashMap;
+
+use serde_json::value::RawValue;
+
+use super::condition::ClaimName;
+use crate::jose::json::Object;
+
+/// It reads each part of the token only once, however many claims are asked for.
+pub struct ClaimFinder<'o, 't> {
+    /// The claims at the top level, sorted by name.
+    top: Vec<(&'o str, &'t RawValue)>,
+    /// The members of each object or array that a pointer has led into, by where that lies in the token.
+    below: HashMap<usize, HashMap<String, &'t RawValue>>,
+}
+
+impl<'o, 't> ClaimFinder<'o, 't> {
+    pub fn new(claims: &'o Object<'t>) -> Self {
+        let mut top: Vec<_> = claims.iter().collect();
+        top.sort_by_key(|(name, _)| *name);
+        Self { top, below: HashMap::new() }
+    }
+
+    /// A null claim is an absent one.
+    pub fn find(&mut self, ClaimName(name): &ClaimName) -> Option<&'t str> {
+        let json = match name.strip_prefix('/') {
+            None => self.at_the_top(name)?,
+            Some(pointer) => {
+                let mut steps = pointer.split('/').map(|step| step.replace("~1", "/").replace("~0", "~"));
+                let top = self.at_the_top(&steps.next()?)?;
+                steps.try_fold(top, |json, step| self.member_of(json, &step))?
+            }
+        };
+        (json != "null").then_some(json)
+    }
+
+    fn at_the_top(&self, name: &str) -> Option<&'t str> {
+        let (found, value) = self.top.get(self.top.partition_point(|(other, _)| *other < name))?;
+        (*found == name).then(|| value.get())
+    }
+
+    fn member_of(&mut self, json: &'t str, step: &str) -> Option<&'t str> {
+        let members = self.below.entry(json.as_ptr().addr()).or_insert_with(|| members(json));
+        members.get(step).map(|value| value.get())
+    }
+}
+
+/// An array's elements are named by their index, with no sign and no leading zero (RFC 6901 section 4).
+fn members(json: &str) -> HashMap<String, &RawValue> {
+    serde_json::from_str(json).unwrap_or_else(|_| {
+        let elements: Vec<&RawValue> = serde_json::from_str(json).unwrap_or_default();
+        elements.into_iter().enumerate().map(|(index, element)| (index.to_string(), element)).collect()
+    })
+}
