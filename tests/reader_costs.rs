@@ -23,7 +23,7 @@ use jwksd::settings::Settings;
 use jwksd::snapshot::Snapshot;
 use jwksd::tokens::issue::parse_request;
 use jwksd::tokens::verify::Expectation;
-use jwksd::trust::{KeyPurpose, RecipientKey, TrustedKey, reader};
+use jwksd::trust::{KeyPurpose, RecipientKey, TrustedKey, memory, reader};
 
 const BODY_LIMIT: usize = 256 << 10;
 const CLIENT: &str = "[[client]]\nid = 'c'\naudiences = ['a']\n\
@@ -120,6 +120,9 @@ fn a_trusted_key_set() {
 }
 
 fn assert_readers_are_linear<K: KeyPurpose>(file: &str) {
+    let cost = allocation_counter::measure(|| drop(reader::read_remote::<K>(file.as_bytes(), &Default::default())));
+    let charged = memory::cost_of_reading(file.as_bytes());
+    assert!(cost.bytes_max <= charged as u64, "{} bytes against {charged} for {}", cost.bytes_max, &file[..200]);
     for read in [reader::read_file::<K>, reader::read_remote] {
         assert_linear(file, |file| match read(file.as_bytes(), &Default::default()) {
             Ok(parsed) => parsed.warnings.concat(),

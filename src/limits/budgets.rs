@@ -18,6 +18,8 @@ pub struct Budgets {
     pub requests: usize,
     /// The remote key sets that are being fetched and read.
     pub fetches: usize,
+    /// The large remote key sets that are cached.
+    pub cached_key_sets: usize,
     /// The log lines that are not written yet.
     pub log: usize,
 }
@@ -27,7 +29,7 @@ static OF_THE_PROCESS: OnceLock<Budgets> = OnceLock::new();
 impl Budgets {
     pub fn of_limit(limit: usize) -> Self {
         let part = (limit.max(SMALLEST_LIMIT) - PROGRAM) / 30;
-        Self { connections: 18 * part, requests: 3 * part, fetches: 3 * part, log: part }
+        Self { connections: 18 * part, requests: 3 * part, fetches: 4 * part, cached_key_sets: part, log: part }
     }
 
     /// Makes these the budgets of the process. It is called once, before any of them is used.

@@ -3,6 +3,8 @@
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::LazyLock;
 
+use url::Url;
+
 /// One party among those who share the server. A name is kept as its digest, so that the id is cheap to copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum CallerId {
@@ -13,6 +15,8 @@ pub enum CallerId {
     Anonymous,
     /// All who come through one gate. They are not authenticated either, and must not crowd out the others.
     Gate(u64),
+    /// A remote server, from which key sets are fetched.
+    Host(u64),
     /// Our own trial signatures.
     Trials,
 }
@@ -24,6 +28,10 @@ impl CallerId {
 
     pub fn gate(name: &str) -> Self {
         Self::Gate(digest(name))
+    }
+
+    pub fn host(url: &Url) -> Self {
+        Self::Host(digest((url.host_str(), url.port_or_known_default())))
     }
 
     pub fn is_anonymous(self) -> bool {

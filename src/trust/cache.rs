@@ -132,14 +132,9 @@ mod tests {
     fn fetched(max_age: u64) -> (Cache<()>, impl Fn(u64) -> Instant) {
         let (mut cache, start) = (Cache::new(Duration::from_secs(60)), Instant::now());
         let uri = "https://idp.example/keys".parse().unwrap();
-        cache.record(
-            Ok(Fetched {
-                parsed: ParsedKeySet { keys: [].into(), warnings: [].into() },
-                max_age: Duration::from_secs(max_age),
-                uri,
-            }),
-            start,
-        );
+        let parsed = ParsedKeySet { keys: [].into(), warnings: [].into() };
+        let _room = crate::trust::memory::room_to_cache(0, &parsed).unwrap();
+        cache.record(Ok(Fetched { parsed, max_age: Duration::from_secs(max_age), uri, _room }), start);
         (cache, move |seconds| start + Duration::from_secs(seconds))
     }
 

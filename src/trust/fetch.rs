@@ -1,25 +1,26 @@
 //! One bounded fetch of a remote key set.
 
 use std::collections::HashSet;
-
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use reqwest::header::{ACCEPT, AUTHORIZATION, HeaderMap, HeaderValue};
-use reqwest::{Client, redirect};
+use reqwest::{Client, Response, redirect};
 use tokio::task::spawn_blocking;
 use url::Url;
 use zeroize::Zeroizing;
 
 use super::fetch_error::FetchError;
 use super::freshness;
+use super::memory::{self, DOWNLOAD_COPIES, Room};
 use super::origin::{Address, Origin, Roots};
 use super::purpose::KeyPurpose;
 use super::reader::{self, ParsedKeySet};
 use crate::base::files::{self, SIZE_LIMIT};
 use crate::base::outbound::{self, HttpError, is_loopback};
 use crate::jose::json::Object;
+use crate::limits::memory::Share;
 use crate::settings::routes::OPENID_CONFIGURATION;
 use crate::settings::values::{self, WebUrl};
 
@@ -33,6 +34,7 @@ pub struct Fetched<K> {
     pub parsed: ParsedKeySet<K>,
     pub max_age: Duration,
     pub uri: Url,
+    pub _room: Room,
 }
 
 pub struct Download {
@@ -40,9 +42,22 @@ pub struct Download {
     pub headers: HeaderMap,
 }
 
-/// Fetches and reads the key set. `known_uri` saves a discovery. Reading is not under the time limit, because it cannot
-/// be stopped, and whoever waits for this must not start another beside it.
+/// Fetches and reads the key set. `known_uri` saves a discovery.
 pub async fn fetch<K: KeyPurpose>(
+    origin: &Origin,
+    known_uri: Option<Url>,
+    revoked: Arc<HashSet<String>>,
+) -> Result<Fetched<K>, FetchError> {
+    let url = match &origin.address {
+        Address::Keys(url) => url,
+        Address::Discovery(issuer) => &issuer.parsed,
+    };
+    memory::run_fetch(url, async |share| fetch_within(share, origin, known_uri, revoked).await).await
+}
+
+/// Reading is not under the time limit, because it cannot be stopped. It keeps its share of the memory until it ends.
+async fn fetch_within<K: KeyPurpose>(
+    share: Arc<Share>,
     origin: &Origin,
     known_uri: Option<Url>,
     revoked: Arc<HashSet<String>>,
@@ -51,33 +66,41 @@ pub async fn fetch<K: KeyPurpose>(
         let uri = match (&origin.address, known_uri) {
             (Address::Keys(uri), _) => uri.clone(),
             (Address::Discovery(_), Some(uri)) => uri,
-            (Address::Discovery(issuer), None) => discover(origin, issuer).await?,
+            (Address::Discovery(issuer), None) => discover(&share, origin, issuer).await?,
         };
-        Ok::<_, FetchError>((get(origin, &uri, SIZE_LIMIT).await?, uri))
+        Ok::<_, FetchError>((get(&share, origin, &uri, SIZE_LIMIT).await?, uri))
     };
     let Ok(downloaded) = tokio::time::timeout(TIME_LIMIT, download).await else {
         return Err(FetchError::Timeout(TIME_LIMIT));
     };
     let (Download { body, headers }, uri) = downloaded?;
     let max_age = freshness::time_left(&headers);
-    let read = spawn_blocking(move || reader::read_remote(&body, &revoked)).await;
-    let parsed = read.map_err(|_| FetchError::Bug("reading it"))??;
-    Ok(Fetched { parsed, max_age, uri })
+    let body_bytes = body.len();
+    // The buffer of the download is gone, so its part of the share counts towards this.
+    share.grow(memory::cost_of_reading(&body) - body_bytes).await?;
+    let read = spawn_blocking(move || {
+        let _share = share;
+        reader::read_remote(&body, &revoked)
+    });
+    let parsed = read.await.map_err(|_| FetchError::Bug("reading it"))??;
+    Ok(Fetched { _room: memory::room_to_cache(body_bytes, &parsed)?, parsed, max_age, uri })
 }
 
 /// Fetches one document within the same limits, for a caller that judges the answer itself.
 pub async fn download(url: &Url, roots: Option<&Roots>, size_limit: usize) -> Result<Download, FetchError> {
     let address = Address::Keys(url.clone());
     let origin = Origin { address, roots: roots.cloned(), bearer_token_file: None, refetch_interval: Duration::ZERO };
-    let downloaded = tokio::time::timeout(TIME_LIMIT, get(&origin, url, size_limit)).await;
+    let downloading = memory::run_fetch(url, async |share| get(&share, &origin, url, size_limit).await);
+    let downloaded = tokio::time::timeout(TIME_LIMIT, downloading).await;
     downloaded.map_err(|_| FetchError::Timeout(TIME_LIMIT))?
 }
 
-async fn discover(origin: &Origin, issuer: &WebUrl) -> Result<Url, FetchError> {
+async fn discover(share: &Share, origin: &Origin, issuer: &WebUrl) -> Result<Url, FetchError> {
     let url = format!("{}{OPENID_CONFIGURATION}", issuer.text.trim_end_matches('/'));
     let url = values::url(&url).map_err(FetchError::BadDiscoveryUrl)?;
     let download =
-        get(origin, &url.parsed, DISCOVERY_LIMIT).await.map_err(|error| FetchError::Discovery(error.into()))?;
+        get(share, origin, &url.parsed, DISCOVERY_LIMIT).await.map_err(|error| FetchError::Discovery(error.into()))?;
+    share.grow(memory::cost_of_reading(&download.body)).await?;
     let document = Object::parse(&download.body).map_err(FetchError::BadDiscoveryDocument)?;
     let text = |name| document.get::<String>(name).ok().flatten().unwrap_or_default();
     // OIDC Discovery section 4.3.
@@ -103,7 +126,7 @@ pub fn leads_to_this_machine(issuer: &WebUrl, uri: &WebUrl) -> bool {
     (is_loopback(&uri.parsed) || is_below_localhost) && !is_loopback(&issuer.parsed)
 }
 
-async fn get(origin: &Origin, url: &Url, size_limit: usize) -> Result<Download, FetchError> {
+async fn get(share: &Share, origin: &Origin, url: &Url, size_limit: usize) -> Result<Download, FetchError> {
     let client = client(origin, url).await?;
     let mut request = client.get(url.clone()).header(ACCEPT, "application/json, application/jwk-set+json");
     if let Some(path) = origin.bearer_token_file.clone() {
@@ -116,7 +139,24 @@ async fn get(origin: &Origin, url: &Url, size_limit: usize) -> Result<Download, 
         return Err(FetchError::Status(response.status().as_u16()));
     }
     let headers = response.headers().clone();
-    Ok(Download { body: outbound::read_body(response, size_limit).await?, headers })
+    Ok(Download { body: read_body(share, response, size_limit).await?, headers })
+}
+
+async fn read_body(share: &Share, mut response: Response, limit: usize) -> Result<Vec<u8>, FetchError> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(HttpError::from)? {
+        let length = body.len() + chunk.len();
+        if length > limit {
+            return Err(HttpError::TooLarge { limit }.into());
+        }
+        if length > body.capacity() {
+            let capacity = length.max(2 * body.capacity()).min(limit);
+            share.grow((capacity - body.capacity()) * DOWNLOAD_COPIES).await?;
+            body.reserve_exact(capacity - body.len());
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body)
 }
 
 /// The `Authorization` header for the token that is in the file now: Kubernetes replaces it every hour.

@@ -8,6 +8,7 @@ use crate::base::files::ReadError;
 use crate::base::outbound::HttpError;
 use crate::base::text::Quoted;
 use crate::jose::json::JsonError;
+use crate::limits::memory::NoRoom;
 use crate::settings::ValueError;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -20,6 +21,8 @@ pub enum FetchError {
     Status(u16),
     #[error("the answer {0}")]
     BadKeySet(#[from] KeySetError),
+    #[error("the memory for remote key sets is used up; look for a very large one, or raise IAM_MEMORY_LIMIT")]
+    NoRoom,
     /// The text names the step that panicked.
     #[error("{0} hit a bug")]
     Bug(&'static str),
@@ -43,4 +46,10 @@ pub enum FetchError {
     BadJwksUri(ValueError),
     #[error("discovery's jwks_uri must be https, and on loopback only if the issuer is")]
     UnsafeJwksUri,
+}
+
+impl From<NoRoom> for FetchError {
+    fn from(_: NoRoom) -> Self {
+        Self::NoRoom
+    }
 }

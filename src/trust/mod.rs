@@ -9,6 +9,7 @@ mod jwk;
 mod key;
 mod key_set;
 pub mod listing;
+pub mod memory;
 mod origin;
 mod purpose;
 mod read_error;

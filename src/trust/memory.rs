@@ -1,0 +1,55 @@
+//! The memory that remote key sets take, while they are fetched and while they are cached. All remotes share it.
+
+use std::sync::{Arc, LazyLock};
+
+use tokio::sync::{Semaphore, SemaphorePermit};
+use url::Url;
+
+use super::fetch_error::FetchError;
+use super::reader::ParsedKeySet;
+use crate::limits::CallerId;
+use crate::limits::budgets::Budgets;
+use crate::limits::memory::{MemoryBudget, Share, Waiting};
+
+/// A fetch before its answer: the HTTP client, its trusted roots and its connection.
+const CLIENT_BYTES: usize = 256 << 10;
+/// The body, and the buffer that it comes through.
+pub const DOWNLOAD_COPIES: usize = 2;
+/// A key that is ready to use, or the warning about one that is not.
+const KEY_BYTES: usize = 4 << 10;
+/// Each set in the policy may keep this much in any case, so that large sets cannot keep ordinary ones out.
+const ORDINARY_SET_BYTES: usize = 128 << 10;
+
+static FETCHES: LazyLock<MemoryBudget> = LazyLock::new(|| MemoryBudget::new(Budgets::of_the_process().fetches));
+/// One permit is one KiB.
+static CACHED: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(Budgets::of_the_process().cached_key_sets >> 10));
+
+/// A cached set's part of the budget. It is given back on drop.
+pub type Room = SemaphorePermit<'static>;
+
+/// Runs a fetch from `url`. When room must be made, the host that holds most loses its oldest fetch. So fetches that
+/// hang never keep a new one waiting.
+pub async fn run_fetch<T>(
+    url: &Url,
+    fetch: impl AsyncFnOnce(Arc<Share>) -> Result<T, FetchError>,
+) -> Result<T, FetchError> {
+    FETCHES.run((CallerId::host(url), Waiting::ForPeer), CLIENT_BYTES, fetch).await?
+}
+
+/// How many fetches of ordinary sets can run at once, with room to spare.
+pub fn fetches_that_fit() -> usize {
+    Budgets::of_the_process().fetches / (2 * CLIENT_BYTES)
+}
+
+/// The most that reading this answer takes, beside the answer itself. `tests/reader_costs.rs` checks it.
+pub fn cost_of_reading(body: &[u8]) -> usize {
+    let members = memchr::memchr_iter(b',', body).count();
+    let objects = memchr::memchr_iter(b'{', body).take(1000).count();
+    5 * body.len() + 48 * members + KEY_BYTES * (objects + 1)
+}
+
+pub fn room_to_cache<K>(body_bytes: usize, parsed: &ParsedKeySet<K>) -> Result<Room, FetchError> {
+    let bytes = body_bytes.max((parsed.keys.len() + parsed.warnings.len()) * KEY_BYTES);
+    let kibibytes = bytes.saturating_sub(ORDINARY_SET_BYTES) >> 10;
+    CACHED.try_acquire_many(kibibytes as u32).map_err(|_| FetchError::NoRoom)
+}
