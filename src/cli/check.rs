@@ -1,10 +1,14 @@
 //! `jwksd check`.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use tokio::time::{Instant, interval_at};
 
-use super::output::{CommandResult, fail_or_warn, print};
+use super::output::{CommandResult, fail_or_warn, print, print_aside};
 use super::runtime;
 use crate::base::files::Sources;
 use crate::base::finding::{Findings, Severity};
@@ -15,8 +19,11 @@ use crate::keyring::{self, Keyring};
 use crate::policy::Policy;
 use crate::reload::Reloader;
 use crate::settings::Settings;
+use crate::trust::memory;
 
 const FETCHES_AT_ONCE: usize = 16;
+const RECIPIENTS_TIME_LIMIT: Duration = Duration::from_secs(15);
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(3);
 const REPLACEMENT_ADVICE: &str = "so this keystore cannot safely replace the live one now. Start from a fresh copy of the \
     live file, and repeat your edit there. A stolen key may leave at once if its thumbprint is in IAM_REVOKED_KEYS";
 
@@ -32,7 +39,7 @@ impl Check {
         let (reloader, mut findings) = Reloader::open(settings, warnings)?;
         let runtime = runtime::on_this_thread()?;
         runtime.block_on(reloader.live.try_signers());
-        let recipient_notes = runtime.block_on(try_recipients(&reloader.live.loaded().policy));
+        let recipient_notes = runtime.block_on(try_recipients(&reloader.live.loaded().policy, &mut findings));
         if let Some(store) = &reloader.live.replay_store {
             runtime.block_on(store.try_out());
             findings.extend(store.health().review());
@@ -74,16 +81,30 @@ impl Check {
 
 /// Fetches each recipient's keys, and gives a note on the key that it would get. A partner's outage gives only a
 /// warning, so that it never holds up a deployment.
-async fn try_recipients(policy: &Policy) -> Vec<String> {
+async fn try_recipients(policy: &Policy, findings: &mut Findings) -> Vec<String> {
     let attempts = stream::iter(policy.recipients()).map(async |recipient| (recipient, recipient.current_key().await));
-    let outcomes: Vec<_> = attempts.buffered(FETCHES_AT_ONCE).collect().await;
-    let mut notes = Vec::new();
-    for (recipient, outcome) in outcomes {
-        if let Ok(chosen) = outcome {
-            notes.push(format!("recipient {} gets {}", Quoted(&recipient.name), recipient.describe(&chosen)));
+    let mut attempts = pin!(attempts.buffer_unordered(FETCHES_AT_ONCE.min(memory::fetches_that_fit())));
+    let total = policy.recipients().count();
+    let started = Instant::now();
+    let mut progress = interval_at(started + PROGRESS_INTERVAL, PROGRESS_INTERVAL);
+    let mut tried = 0;
+    let mut notes = BTreeMap::new();
+    while tried < total && started.elapsed() < RECIPIENTS_TIME_LIMIT {
+        tokio::select! {
+            Some((recipient, outcome)) = attempts.next() => {
+                tried += 1;
+                notes.extend(outcome.ok().map(|chosen| (&recipient.name, recipient.describe(&chosen))));
+            }
+            _ = progress.tick() => print_aside(format_args!("fetching the recipients' keys: {tried} of {total} done")),
         }
     }
-    notes
+    if tried < total {
+        let (left, seconds) = (total - tried, RECIPIENTS_TIME_LIMIT.as_secs());
+        findings.warn(format!(
+            "{left} of {total} recipients were not checked, because fetching their keys took over {seconds} seconds"
+        ));
+    }
+    notes.into_iter().map(|(name, key)| format!("recipient {} gets {key}", Quoted(name))).collect()
 }
 
 fn summary(keyring: &Keyring, settings: &Settings, now: Time) -> String {

@@ -194,6 +194,15 @@ fn a_recipient_that_hangs_keeps_no_other_request_waiting() {
 }
 
 #[test]
+fn check_shows_its_progress_and_gives_up_on_a_thousand_hung_recipients() {
+    let remote = Remote::start("http");
+    remote.put_raw("/hung", "");
+    let recipient = |number| format!("[[recipient]]\nname = 'r{number}'\njwks_uri = '{}/hung'\n", remote.url);
+    let said = site(&(0..1000).map(recipient).collect::<String>()).warnings();
+    assert_mentions(&said, &["of 1000 done", "of 1000 recipients were not checked"]);
+}
+
+#[test]
 fn check_says_which_key_each_recipient_gets() {
     let (remote, site) = with_remote(&[enc("k\u{1b}[2J", "RSA")], "");
     assert_mentions(
