@@ -1,9 +1,10 @@
 //! `jwksd serve`.
 
+use std::num::NonZero;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::runtime::Builder;
+use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 
@@ -12,6 +13,7 @@ use super::systemd;
 use crate::base::finding::{Findings, Severity};
 use crate::base::{cores, log};
 use crate::http::Server;
+use crate::limits::budgets::Budgets;
 use crate::reload::{Live, Reloader, log_findings};
 use crate::settings::Settings;
 use crate::tokens::credential::store;
@@ -30,9 +32,7 @@ pub enum Mode<'a> {
 }
 
 pub fn run(settings: Settings, warnings: Findings, mode: &Mode<'_>) -> CommandResult {
-    // On one core, handing tasks between threads is pure cost.
-    let mut builder = if cores::count() == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    let runtime = builder.enable_all().build()?;
+    let runtime = runtime()?;
     let outcome = runtime.block_on(async {
         // Before anything slow: as PID 1, a signal without a handler is dropped, and otherwise it kills.
         let mut terminate = signal(SignalKind::terminate())?;
@@ -85,6 +85,21 @@ pub fn run(settings: Settings, warnings: Findings, mode: &Mode<'_>) -> CommandRe
     });
     runtime.shutdown_timeout(Duration::from_millis(100));
     outcome.and_then(|()| check_audit_lines())
+}
+
+/// One serving thread for each core, or as many as tokio's own variable asks for, as far as the memory allows.
+fn runtime() -> std::io::Result<Runtime> {
+    // On one core, handing tasks between threads is pure cost.
+    if cores::count() == 1 {
+        return Builder::new_current_thread().enable_all().build();
+    }
+    let asked = std::env::var("TOKIO_WORKER_THREADS").ok().and_then(|count| count.parse().ok());
+    let wanted = asked.map_or(cores::count(), NonZero::get);
+    let threads = wanted.min(Budgets::of_the_process().serving_threads);
+    if threads < wanted {
+        tracing::info!("IAM_MEMORY_LIMIT has room for {threads} serving threads, and not for {wanted}");
+    }
+    Builder::new_multi_thread().worker_threads(threads).enable_all().build()
 }
 
 /// Starts the probe, and the trials of the replay store and of the signers.

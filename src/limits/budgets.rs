@@ -9,7 +9,10 @@ pub const DEFAULT_LIMIT: usize = 512 * MIB;
 /// The program itself, with its threads and its rendered documents.
 const PROGRAM: usize = 32 * MIB;
 
-/// The budgets in bytes. What is left of the limit is for the allocator, which keeps some freed memory for each thread.
+/// The allocator keeps up to 3 MiB of freed memory for each serving thread. That must fit into what the budgets leave.
+const LIMIT_PER_THREAD: usize = 32 * MIB;
+
+/// The budgets in bytes.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Budgets {
     /// The connections of the public listener and the gates, with their buffers, headers and unsent answers.
@@ -22,14 +25,25 @@ pub struct Budgets {
     pub cached_key_sets: usize,
     /// The log lines that are not written yet.
     pub log: usize,
+    /// The most threads that may serve requests.
+    pub serving_threads: usize,
 }
 
 static OF_THE_PROCESS: OnceLock<Budgets> = OnceLock::new();
 
 impl Budgets {
     pub fn of_limit(limit: usize) -> Self {
-        let part = (limit.max(SMALLEST_LIMIT) - PROGRAM) / 30;
-        Self { connections: 18 * part, requests: 3 * part, fetches: 4 * part, cached_key_sets: part, log: part }
+        let limit = limit.max(SMALLEST_LIMIT);
+        let part = (limit - PROGRAM) / 30;
+        let serving_threads = limit / LIMIT_PER_THREAD;
+        Self {
+            connections: 18 * part,
+            requests: 3 * part,
+            fetches: 4 * part,
+            cached_key_sets: part,
+            log: part,
+            serving_threads,
+        }
     }
 
     /// Makes these the budgets of the process. It is called once, before any of them is used.
