@@ -5,6 +5,8 @@ from pathlib import Path
 
 import chart
 import gates
+import lists
+import overload
 import rates
 import report
 import waits
@@ -24,6 +26,9 @@ PARTS = {
         rates.others,
         rates.scale,
         rates.connections,
+        lists.lists,
+        overload.overload,
+        overload.idle_fleet,
         waits.flood,
         waits.fairness,
         gates.gate_flood,

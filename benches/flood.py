@@ -1,190 +1,171 @@
-"""Measures the most memory that anonymous callers can make a server hold, while an honest client asks for tokens."""
+"""Measures the most memory that anonymous callers can make a server hold, and what an honest client gets meanwhile."""
 
 import argparse
 import contextlib
-import hashlib
 import http.client
 import itertools
 import resource
 import socket
 import ssl
+import struct
 import sys
-import threading
 import time
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 
-from rig import Rig, Server, rigged
+from attacks import ATTACKS, Attack
+from contestants import SECRET, Contestants
+from rig import Rig, allow_many_connections, rigged
 
-# The limit in deploy/kubernetes/server.yaml.
-POD_LIMIT_MB = 512 * 2**20 / 1e6
-SECRET = "the secret of the honest client"
-POLICY = f"""
-[[client]]
-id = "honest"
-secret_sha256 = ["{hashlib.sha256(SECRET.encode()).hexdigest()}"]
-audiences = ["api"]
-"""
-
-DATA, HEADERS, SETTINGS, WINDOW_UPDATE, UNKNOWN = 0, 1, 4, 8, 0x55
-END_STREAM, END_HEADERS = 1, 4
-STREAMS = range(1, 256, 2)
-GET_KEYS = b"\x82\x86\x04\x04/jwk"
-GET_WITH_INDEXED_PATH = b"\x82\x86\x44\x02/a"
-POST_TOKEN = b"\x83\x86\x04\x0c/oauth/token"
-# One header goes into the table, and then each byte stands for it again, up to the limit of 64 KiB.
-EXPANDING_HEADERS = b"\x40\x01a\x01b" + b"\xbe" * 1900
+# The share of IAM_MEMORY_LIMIT that the peak must stay under.
+HIGHEST_PEAK = 0.9
+CONNECTIONS_PER_ADDRESS = 100
+# So many connections are open, with their handshakes done, before the flood begins.
+READY_CONNECTIONS = 2000
 
 
-def frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
-    return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
-
-
-def preface(window: int = 65535) -> bytes:
-    return b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + frame(SETTINGS, 0, 0, b"\0\x04" + window.to_bytes(4))
-
-
-def on_all_streams(flags: int, fields: bytes) -> bytes:
-    return b"".join(frame(HEADERS, flags, stream, fields) for stream in STREAMS)
-
-
-def unfinished_http2_bodies(link: socket.socket) -> None:
-    """Sends 48 KB on each stream, as fast as the window of the connection allows."""
-    link.sendall(preface() + on_all_streams(END_HEADERS, POST_TOKEN))
-    window, answers = 65535, link.makefile("rb")
-    for stream in [*STREAMS] * 3:
-        while window < 16000:
-            head = answers.read(9)
-            payload = answers.read(int.from_bytes(head[:3]))
-            if len(head) < 9:
-                return
-            if head[3] == WINDOW_UPDATE and head[5:] == bytes(4):
-                window += int.from_bytes(payload)
-        link.sendall(frame(DATA, 0, stream, b"a" * 16000))
-        window -= 16000
-
-
-def pinned_read_buffers() -> bytes:
-    """Each path goes into the server's header table, and keeps the buffer that it was read into."""
-    padding = frame(UNKNOWN, 0, 0, bytes(16384))
-    requests = [frame(HEADERS, END_HEADERS | END_STREAM, stream, GET_WITH_INDEXED_PATH) for stream in STREAMS]
-    return preface() + padding.join(requests)
-
-
-Attack = Callable[[socket.socket], None]
-
-
-def sending(data: bytes) -> Attack:
-    return lambda link: link.sendall(data)
-
-
-HEAD = b"POST /oauth/token HTTP/1.1\r\nHost: a\r\n"
-ATTACKS: dict[str, Attack] = {
-    "Idle after one request": sending(HEAD + b"\r\n"),
-    "Unfinished headers": sending(HEAD + b"A: " + b"a" * 60_000),
-    "Idle after large headers": sending(HEAD + b"A: " + b"a" * 60_000 + b"\r\n\r\n"),
-    "Unfinished bodies": sending(HEAD + b"Content-Length: 262144\r\n\r\n" + b"a" * 250_000),
-    "Unread answers": sending(b"GET /openapi.json HTTP/1.1\r\nHost: a\r\n\r\n" * 400),
-    "HTTP/2, idle after 128 streams": sending(preface() + on_all_streams(END_HEADERS | END_STREAM, GET_KEYS)),
-    "HTTP/2, unread answers": sending(preface(window=0) + on_all_streams(END_HEADERS | END_STREAM, GET_KEYS)),
-    "HTTP/2, unfinished headers": sending(preface() + frame(HEADERS, 0, 1, POST_TOKEN + EXPANDING_HEADERS)),
-    "HTTP/2, unfinished headers after a request": sending(
-        preface()
-        + frame(HEADERS, END_HEADERS | END_STREAM, 1, GET_KEYS)
-        + frame(HEADERS, 0, 3, POST_TOKEN + EXPANDING_HEADERS)
-    ),
-    "HTTP/2, pinned read buffers": sending(pinned_read_buffers()),
-    "HTTP/2, large headers": sending(preface() + on_all_streams(END_HEADERS, POST_TOKEN + EXPANDING_HEADERS)),
-    "HTTP/2, bodies that never begin": sending(preface() + on_all_streams(END_HEADERS, POST_TOKEN)),
-    "HTTP/2, unfinished bodies": unfinished_http2_bodies,
-}
+@dataclass(frozen=True)
+class Trial:
+    name: str
+    is_secure: bool
+    workers: int
+    limit_mib: int
+    has_address_limit: bool
 
 
 @dataclass
-class Result:
-    connections: int = 0
-    honest_requests: int = 0
-    honest_failures: int = 0
-    longest_wait: float = 0
+class Honest:
+    asked: int = 0
+    tokens: int = 0
+    longest_health_check: float = 0
 
 
-def ask_honestly(server: Server, tls: ssl.SSLContext | None, deadline: float, result: Result) -> None:
-    """On a new connection each time, and with the secret in the form, so that it is anonymous for as long as can be."""
-    form = f"grant_type=client_credentials&client_id=honest&client_secret={SECRET}"
+def hasty_tls() -> ssl.SSLContext:
+    """Checking the certificate, or a slow curve, would hold the flood back."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.set_ecdh_curve("prime256v1")
+    return context
+
+
+def ask_honestly(port: int, is_secure: bool, seconds: float) -> Honest:
+    """From 127.0.0.1, on a new connection each time. Its secret is in the form, so it stays anonymous for long."""
+    form = f"grant_type=client_credentials&client_id=client-0&client_secret={SECRET}".encode()
+    result, deadline, tls = Honest(), time.monotonic() + seconds, hasty_tls()
+
+    def succeeds(method: str, path: str, body: bytes | None) -> bool:
+        plain = http.client.HTTPConnection("127.0.0.1", port, timeout=10)
+        link = http.client.HTTPSConnection("127.0.0.1", port, timeout=10, context=tls) if is_secure else plain
+        with contextlib.closing(link), contextlib.suppress(OSError):
+            link.request(method, path, body)
+            return link.getresponse().status == 200
+        return False
+
     while time.monotonic() < deadline:
-        plain = http.client.HTTPConnection("127.0.0.1", server.port, timeout=10)
-        link = http.client.HTTPSConnection("127.0.0.1", server.port, timeout=10, context=tls) if tls else plain
-        result.honest_requests += 1
+        result.asked += 1
+        result.tokens += succeeds("POST", "/oauth/token", form)
         began = time.monotonic()
-        try:
-            link.request("POST", "/oauth/token", form.encode())
-            result.honest_failures += link.getresponse().status != 200
-        except OSError:
-            result.honest_failures += 1
-        result.longest_wait = max(result.longest_wait, time.monotonic() - began)
-        link.close()
-        time.sleep(0.05)
-
-
-def flood(server: Server, attacks: Sequence[Attack], tls: ssl.SSLContext | None, seconds: float) -> Result:
-    """Opens connections for as long as the time and the limit on descriptors allow, and never closes one."""
-    result, deadline = Result(), time.monotonic() + seconds
-    honest = threading.Thread(target=ask_honestly, args=(server, tls, deadline, result))
-    honest.start()
-    # Checking the certificate would slow the flood down.
-    hasty = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    hasty.check_hostname, hasty.verify_mode = False, ssl.CERT_NONE
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[0] - 100
-    with contextlib.ExitStack() as links:
-        for attack in itertools.islice(itertools.cycle(attacks), most):
-            if time.monotonic() > deadline:
-                break
-            result.connections += 1
-            link = links.enter_context(socket.socket())
-            link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            link.settimeout(1)
-            with contextlib.suppress(OSError):
-                link.connect(("127.0.0.1", server.port))
-                attack(links.enter_context(hasty.wrap_socket(link)) if tls else link)
-        honest.join()
+        is_healthy = succeeds("GET", "/healthz", None)
+        took = time.monotonic() - began if is_healthy else float("inf")
+        result.longest_health_check = max(result.longest_health_check, took)
+        time.sleep(0.02)
     return result
 
 
-def measure(rig: Rig, name: str, attacks: Sequence[Attack], is_secure: bool, seconds: float) -> float:
-    settings = {"IAM_KEY_STORE_LOCATION": str(rig.folder / "keys"), "IAM_POLICY_LOCATION": str(rig.folder / "policy")}
-    server = rig.jwksd(settings | (rig.tls_settings() if is_secure else {}))
-    tls = ssl.create_default_context(cafile=rig.certificate) if is_secure else None
-    result = flood(server, attacks, tls, seconds)
-    peak = server.megabytes("VmHWM")
-    server.process.kill()
-    answered = f"{result.honest_requests - result.honest_failures} of {result.honest_requests}"
-    wait = f"{result.longest_wait:.1f} s"
-    print(f"| {name} | {server.scheme} | {result.connections} | {peak:.0f} | {answered} | {wait} |", flush=True)
-    return peak
+class Flood:
+    """Connections from 127.0.0.2 and the addresses after it. Past `most`, each new one replaces the oldest."""
+
+    def __init__(self, port: int, is_secure: bool, addresses: int, most: int) -> None:
+        self.port, self.tls, self.most = port, hasty_tls() if is_secure else None, most
+        self.sources = itertools.cycle(f"127.0.0.{2 + number}" for number in range(addresses))
+        self.links, self.opened = deque[socket.socket](), 0
+
+    def connect(self) -> socket.socket:
+        if len(self.links) >= self.most:
+            self.links.popleft().close()
+        link = socket.socket()
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        link.settimeout(1)
+        with contextlib.suppress(OSError):
+            link.bind((next(self.sources), 0))
+            link.connect(("127.0.0.1", self.port))
+            link = self.tls.wrap_socket(link) if self.tls else link
+        self.links.append(link)
+        self.opened += 1
+        return link
+
+    def run(self, attacks: Sequence[Attack], seconds: float) -> None:
+        """Attacks on the connections that are open, and then on new ones."""
+        deadline = time.monotonic() + seconds
+        links = itertools.chain(list(self.links), iter(self.connect, None))
+        for link, attack in zip(links, itertools.cycle(attacks)):
+            if time.monotonic() > deadline:
+                return
+            with contextlib.suppress(OSError):
+                link.settimeout(0.1)
+                attack(link)
+
+    def close(self) -> None:
+        for link in self.links:
+            link.close()
+
+
+def measure(rig: Rig, settings: dict[str, str], trial: Trial, attacks: Sequence[Attack], seconds: float) -> bool:
+    """Prints a row, and gives whether the trial held."""
+    settings = settings | {"IAM_MEMORY_LIMIT": f"{trial.limit_mib}MiB", "TOKIO_WORKER_THREADS": str(trial.workers)}
+    settings |= rig.tls_settings() if trial.is_secure else {}
+    addresses, most = 4, resource.getrlimit(resource.RLIMIT_NOFILE)[0] - 200
+    if trial.has_address_limit:
+        settings["IAM_MAX_CONNECTIONS_PER_ADDRESS"] = str(CONNECTIONS_PER_ADDRESS)
+        addresses, most = 1, CONNECTIONS_PER_ADDRESS + 20
+    server = rig.jwksd(settings)
+    flood = Flood(server.port, trial.is_secure, addresses, most)
+    with ProcessPoolExecutor(1) as pool, contextlib.closing(flood):
+        # The honest client's process starts now, so that it inherits none of the flood's sockets.
+        pool.submit(time.sleep, 0).result()
+        for _ in range(min(READY_CONNECTIONS, most)):
+            flood.connect()
+        asking = pool.submit(ask_honestly, server.port, trial.is_secure, seconds)
+        flood.run(attacks, seconds)
+        honest = asking.result()
+        peak = server.megabytes("VmHWM") * 1e6 / (trial.limit_mib << 20)
+        server.process.kill()
+
+    is_served = honest.tokens >= 0.99 * honest.asked and honest.longest_health_check < 1
+    has_held = peak < HIGHEST_PEAK and (is_served or not trial.has_address_limit)
+    cells = [trial.name, server.scheme, trial.workers, trial.limit_mib, "yes" if trial.has_address_limit else "no"]
+    cells += [flood.opened, f"{peak:.0%}", f"{honest.tokens} of {honest.asked}", f"{honest.longest_health_check:.2f} s"]
+    print("|", " | ".join(map(str, [*cells, "" if has_held else "FAILED"])), "|", flush=True)
+    return has_held
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=15, help="how long each flood lasts")
+    parser = argparse.ArgumentParser(prog="benches/run flood", description=__doc__)
+    parser.add_argument("--seconds", type=float, default=3, help="how long each flood lasts; 3 by default")
     parser.add_argument("--only", default="", help="run only the floods whose name has this text")
+    parser.add_argument("--workers", type=int, action="append", help="serving threads; 2 and 64 by default")
+    parser.add_argument("--limit", type=int, action="append", help="IAM_MEMORY_LIMIT in MiB; 512 and 128 by default")
     options = parser.parse_args()
-    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 60_000), hard_limit))
+    allow_many_connections()
     floods = {name: [attack] for name, attack in ATTACKS.items()}
-    floods["All of these in turn"] = list(ATTACKS.values())
-    floods["All in turn, but for HTTP/2 bodies"] = list(ATTACKS.values())[:-1]
-    peaks = []
+    # The last one waits for the server, which would slow the others down.
+    floods["All in turn"] = list(ATTACKS.values())[:-1]
+    workers, limits = options.workers or [2, 64], options.limit or [512, 128]
+    servers = [*itertools.product(workers, limits, [False]), (workers[0], limits[0], True)]
+    print("| Flood | Scheme | Workers | MiB | Limit per address | Connections | Peak | Tokens | Slowest /healthz | |")
+    print("|---|---|--:|--:|---|--:|--:|--:|--:|---|")
+    outcomes = []
     with rigged() as rig:
-        (rig.folder / "policy").write_text(POLICY)
-        rig.command({"IAM_KEY_STORE_LOCATION": str(rig.folder / "keys")}, "keys", "init")
-        print("| Flood | Scheme | Connections opened | Peak MB | Honest requests answered | Longest wait |")
-        print("|---|---|--:|--:|--:|--:|")
-        for name, attacks in floods.items():
+        settings = Contestants(rig).settings("ES256")
+        for name, server, is_secure in itertools.product(floods, servers, (False, True)):
             if options.only in name:
-                peaks += [measure(rig, name, attacks, is_secure, options.seconds) for is_secure in (False, True)]
-    if max(peaks) > POD_LIMIT_MB:
-        sys.exit(f"over the pod's limit of {POD_LIMIT_MB:.0f} MB")
+                outcomes.append(measure(rig, settings, Trial(name, is_secure, *server), floods[name], options.seconds))
+    if not all(outcomes):
+        sys.exit(f"{outcomes.count(False)} of {len(outcomes)} trials failed")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import itertools
 import json
 import os
 import re
+import resource
 import secrets
 import socket
 import subprocess
@@ -37,6 +38,11 @@ def two_cores() -> list[int]:
     if len(cores) < 2:
         raise SystemExit("error: this needs two cores")
     return [cores[0], cores[-1]]
+
+
+def allow_many_connections() -> None:
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 60_000), hard_limit))
 
 
 def is_listening(port: int) -> bool:
@@ -94,6 +100,8 @@ class Request:
 class Tally:
     requests: int
     failed: int
+    # The part of `requests` that was answered with an error.
+    refused: int
     seconds: float
     median_ms: float
     p99_ms: float
@@ -108,8 +116,10 @@ class Load:
 
     def finish(self) -> Tally:
         output = self.process.communicate()[0]
-        requests, failed, duration, median, p99, longest = map(int, re.findall(r"tally(.*)", output)[0].split())
-        return Tally(requests, failed, duration / 1e6, median / 1e3, p99 / 1e3, longest / 1e3)
+        requests, failed, refused, duration, median, p99, longest = map(
+            int, re.findall(r"tally(.*)", output)[0].split()
+        )
+        return Tally(requests, failed, refused, duration / 1e6, median / 1e3, p99 / 1e3, longest / 1e3)
 
 
 class Rig:
@@ -181,8 +191,8 @@ class Rig:
             + (f"function delay() return {request.pause_ms} end\n" if request.pause_ms else "")
             + """function done(summary, latency)
               local e = summary.errors
-              print(string.format('tally %d %d %d %d %d %d', summary.requests,
-                e.connect + e.read + e.write + e.status + e.timeout, summary.duration,
+              print(string.format('tally %d %d %d %d %d %d %d', summary.requests,
+                e.connect + e.read + e.write + e.status + e.timeout, e.status, summary.duration,
                 latency:percentile(50), latency:percentile(99), latency.max))
             end"""
         )
@@ -194,7 +204,13 @@ class Rig:
         return Load(process)
 
     def load_http2(self, server: Server, request: Request, seconds: int, connections: int, streams: int) -> int:
-        """Gives the number of answers, once it is done."""
+        """Gives the number of answers, once it is done. All must be good."""
+        report = self.h2load(server, request, seconds, connections, streams)
+        if "protocol: h2" not in report or " 0 failed, 0 errored" not in report or " 0 4xx, 0 5xx" not in report:
+            raise RuntimeError(report)
+        return int(re.findall(r"(\d+) succeeded", report)[0])
+
+    def h2load(self, server: Server, request: Request, seconds: int, connections: int, streams: int) -> str:
         command = ["h2load", "-t1", f"-c{connections}", f"-m{streams}", f"-D{seconds}", server.url + request.path]
         if request.body:
             body = self.folder / secrets.token_hex(4)
@@ -202,10 +218,7 @@ class Rig:
             command += ["-d", str(body), "-H", f"authorization: {request.authorization}"]
         # h2load never ends if its time is up before all its handshakes are done.
         command = ["timeout", str(seconds + 20), *self.on_client_core, *command]
-        report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        if "protocol: h2" not in report or " 0 failed, 0 errored" not in report or " 0 4xx, 0 5xx" not in report:
-            raise RuntimeError(report)
-        return int(re.findall(r"(\d+) succeeded", report)[0])
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
 @contextlib.contextmanager
