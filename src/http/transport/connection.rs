@@ -56,9 +56,10 @@ pub struct State {
     /// Whether a request on it has shown a good credential.
     pub is_authenticated: bool,
     pub footprint: Footprint,
-    /// What the budget has been charged for the footprint. It no longer changes once the connection is evicted.
+    /// What the budget has been charged for the footprint. It no longer changes once the connection is leaving.
     pub charge: usize,
-    pub is_evicted: bool,
+    /// Whether it is evicted or closed. Its streams may still hold memory until their tasks have run.
+    pub is_leaving: bool,
     /// It wakes the task that serves the connection.
     pub waker: Option<Waker>,
 }
@@ -100,7 +101,7 @@ impl Connection {
             is_authenticated: false,
             footprint: Footprint::default(),
             charge: 0,
-            is_evicted: false,
+            is_leaving: false,
             waker: None,
         };
         Self { memory, idle_timeout, state: Mutex::new(state) }
@@ -151,9 +152,15 @@ impl Connection {
     }
 
     pub fn update_charge(&self, state: &mut State) {
-        if !state.is_evicted {
+        if !state.is_leaving {
             let charge = state.footprint.bytes();
             self.memory.recharge(std::mem::replace(&mut state.charge, charge), charge);
+        }
+    }
+
+    pub fn note_leaving(&self, state: &mut State) {
+        if !std::mem::replace(&mut state.is_leaving, true) {
+            self.memory.note_leaving(state.charge);
         }
     }
 
@@ -211,8 +218,9 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let state = self.state();
-        self.memory.note_gone(state.charge, state.is_evicted);
+        let mut state = self.state();
+        self.note_leaving(&mut state);
+        self.memory.note_gone(state.charge);
     }
 }
 

@@ -137,7 +137,7 @@ impl ConnectionTable {
     /// closing already count towards it.
     pub fn free_places(&self) {
         let open = lock(&self.open);
-        let leaving = open.values().filter(|entry| entry.connection.state().is_evicted).count();
+        let leaving = open.values().filter(|entry| entry.connection.state().is_leaving).count();
         self.evict(&open, Shortage::Places, (open.len() / 16 + 1).saturating_sub(leaving));
     }
 
@@ -158,8 +158,7 @@ impl ConnectionTable {
         let chosen = eviction::choose(candidates.collect(), wanted);
         for id in &chosen {
             let mut state = open[id].connection.state();
-            state.is_evicted = true;
-            self.memory.note_evicted(state.charge);
+            open[id].connection.note_leaving(&mut state);
             state.shut_down(Shutdown::Immediate);
         }
         self.evicted.fetch_add(chosen.len() as u64, Relaxed);
@@ -224,7 +223,7 @@ impl Entry {
         let is_young = if state.is_busy() { unused_for < BUSY_CONNECTION_GRACE } else { age < NEW_CONNECTION_GRACE };
         // A few hundred connections can use up the memory, so they must not keep it by being young or busy.
         let lacks_memory = shortage == Shortage::Memory;
-        (!state.is_evicted).then_some(Candidate {
+        (!state.is_leaving).then_some(Candidate {
             id,
             address: self.address,
             is_authenticated: state.is_authenticated,
@@ -282,6 +281,7 @@ impl Admitted {
 
 impl Drop for Admitted {
     fn drop(&mut self) {
+        self.connection.note_leaving(&mut self.connection.state());
         lock(&self.table.open).remove(&self.id);
         self.table.closed.notify_waiters();
     }

@@ -10,7 +10,7 @@ pub struct ConnectionMemory {
     budget: usize,
     /// The sum of the charges.
     total: AtomicUsize,
-    /// The part of `total` that evicted connections hold until their tasks have ended.
+    /// The part of `total` that evicted and closed connections hold until their tasks have ended.
     leaving: AtomicUsize,
 }
 
@@ -39,14 +39,12 @@ impl ConnectionMemory {
         }
     }
 
-    pub fn note_evicted(&self, charge: usize) {
+    pub fn note_leaving(&self, charge: usize) {
         self.leaving.fetch_add(charge, Relaxed);
     }
 
-    pub fn note_gone(&self, charge: usize, was_evicted: bool) {
+    pub fn note_gone(&self, charge: usize) {
         self.total.fetch_sub(charge, Relaxed);
-        if was_evicted {
-            self.leaving.fetch_sub(charge, Relaxed);
-        }
+        self.leaving.fetch_sub(charge, Relaxed);
     }
 }
