@@ -46,6 +46,9 @@ pub struct Http2Memory {
     /// The length of the header block that is not finished yet, and of the longest so far.
     block: usize,
     longest_block: usize,
+    /// The newest stream, and what has been decoded for older ones: trailers, which wait until their body is read.
+    newest_stream: u32,
+    trailers: usize,
     /// What h2 holds of the latest frames until their streams have run, and how many records that is.
     decoded: usize,
     records: usize,
@@ -67,7 +70,7 @@ impl Http2Memory {
         let twice_received = self.received.saturating_mul(2);
         let read_buffers =
             if self.header_table == HeaderTable::Empty { twice_received.min(READ_BUFFERS) } else { twice_received };
-        let headers = header_map(self.block) + 2 * self.longest_block;
+        let headers = header_map(self.block) + 2 * self.longest_block + self.trailers;
         BASE + read_buffers + headers + self.decoded + self.most_records * RECORD
     }
 
@@ -90,6 +93,9 @@ impl Http2Memory {
         let of_preface = PREFACE.len().saturating_sub(self.received).min(bytes.len());
         self.received = self.received.saturating_add(bytes.len());
         self.decoded += 2 * bytes.len();
+        if requests == 0 && self.records == 0 {
+            self.trailers = 0;
+        }
         let mut rest = &bytes[of_preface..];
         while !rest.is_empty() {
             let taken = if self.head_bytes < FRAME_HEAD_BYTES { self.note_head(rest) } else { self.note_payload(rest) };
@@ -137,8 +143,7 @@ impl Http2Memory {
                 self.header_table = HeaderTable::Acknowledged;
             }
             (HEADERS | PUSH_PROMISE | CONTINUATION, flags) if flags & END_HEADERS != 0 => {
-                self.decoded += RECORD + header_map(std::mem::take(&mut self.block));
-                self.records += 1;
+                self.end_block();
             }
             (DATA, _) => {
                 self.decoded += RECORD;
@@ -148,6 +153,17 @@ impl Http2Memory {
         }
         self.head_bytes = 0;
         self.payload_bytes = 0;
+    }
+
+    fn end_block(&mut self) {
+        let map = header_map(std::mem::take(&mut self.block));
+        let stream = u32::from_be_bytes([self.head[5] & 0x7f, self.head[6], self.head[7], self.head[8]]);
+        if stream <= self.newest_stream {
+            self.trailers += map;
+        }
+        self.newest_stream = self.newest_stream.max(stream);
+        self.decoded += RECORD + map;
+        self.records += 1;
     }
 }
 
@@ -179,9 +195,18 @@ mod tests {
 
     #[test]
     fn a_header_block_is_charged_for_as_long_as_it_is_unfinished() {
-        let (request, unfinished) = (frame(HEADERS, END_HEADERS, b"abc"), frame(HEADERS, 0, &[0xbe; 1900]));
-        assert!(after(&[request.clone(), unfinished.clone()]).bytes() > 300 * KIB);
-        assert!(after(&[request, unfinished, frame(CONTINUATION, END_HEADERS, b"")]).bytes() < 50 * KIB);
+        let unfinished = frame(HEADERS, 0, &[0xbe; 1900]);
+        assert!(after(std::slice::from_ref(&unfinished)).bytes() > 300 * KIB);
+        assert!(after(&[unfinished, frame(CONTINUATION, END_HEADERS, b"")]).bytes() < 50 * KIB);
+    }
+
+    #[test]
+    fn trailers_stay_charged_while_a_request_is_in_flight() {
+        let mut memory = after(&[frame(HEADERS, END_HEADERS, b"abc"), frame(HEADERS, END_HEADERS, &[0xbe; 1900])]);
+        memory.note(&frame(0x55, 0, b""), 1);
+        assert!(memory.bytes() > 300 * KIB);
+        memory.note(&frame(0x55, 0, b""), 0);
+        assert!(memory.bytes() < 50 * KIB);
     }
 
     #[test]
