@@ -48,7 +48,8 @@ pub async fn limit<E: From<Failure> + IntoResponse>(
     let bytes = BASE_BYTES + size_of_head(&request) + credential * PARSED_COPIES;
     // The route has been chosen. On HTTP/2 the URI would keep a whole read buffer alive while the request waits.
     *request.uri_mut() = Uri::default();
-    let answering = app.request_memory.run((CallerId::Anonymous, Waiting::ForPeer), bytes, async |share| {
+    let peer = request.extensions().get().copied().unwrap_or(CallerId::Anonymous);
+    let answering = app.request_memory.run((peer, Waiting::ForPeer), bytes, async |share| {
         request.extensions_mut().insert(share.clone());
         let mut response = next.run(request).await;
         if !share.caller().is_anonymous() {

@@ -1,6 +1,7 @@
 //! On whose behalf something is done.
 
 use std::hash::{BuildHasher, Hash, RandomState};
+use std::net::IpAddr;
 use std::sync::LazyLock;
 
 use url::Url;
@@ -13,6 +14,8 @@ pub enum CallerId {
     Client(u64),
     /// All who are not yet authenticated.
     Anonymous,
+    /// Those of them who come from one address.
+    Address(u64),
     /// All who come through one gate. They are not authenticated either, and must not crowd out the others.
     Gate(u64),
     /// A remote server, from which key sets are fetched.
@@ -26,6 +29,10 @@ impl CallerId {
         Self::Client(digest(id))
     }
 
+    pub fn address(address: IpAddr) -> Self {
+        Self::Address(digest(address))
+    }
+
     pub fn gate(name: &str) -> Self {
         Self::Gate(digest(name))
     }
@@ -35,7 +42,7 @@ impl CallerId {
     }
 
     pub fn is_anonymous(self) -> bool {
-        matches!(self, Self::Anonymous | Self::Gate(_))
+        matches!(self, Self::Anonymous | Self::Address(_) | Self::Gate(_))
     }
 
     /// The id as the log takes it.

@@ -17,6 +17,7 @@ use super::http2_memory::Http2Memory;
 use super::memory::ConnectionMemory;
 use crate::base::sync::lock;
 use crate::http::limits::{CLOSE_TIMEOUT, REQUEST_TIMEOUT, RESPONSE_TIMEOUT};
+use crate::limits::CallerId;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {
@@ -41,6 +42,7 @@ pub enum Shutdown {
 }
 
 pub struct Connection {
+    pub peer: CallerId,
     memory: &'static ConnectionMemory,
     idle_timeout: Duration,
     state: Mutex<State>,
@@ -91,7 +93,7 @@ impl State {
 }
 
 impl Connection {
-    pub fn new(memory: &'static ConnectionMemory, idle_timeout: Duration) -> Self {
+    pub fn new(peer: CallerId, memory: &'static ConnectionMemory, idle_timeout: Duration) -> Self {
         let now = Instant::now();
         let state = State {
             phase: Phase::Receiving,
@@ -104,7 +106,7 @@ impl Connection {
             is_leaving: false,
             waker: None,
         };
-        Self { memory, idle_timeout, state: Mutex::new(state) }
+        Self { peer, memory, idle_timeout, state: Mutex::new(state) }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {

@@ -20,7 +20,7 @@ use super::eviction::{self, Candidate};
 use super::memory::ConnectionMemory;
 use crate::base::sync::lock;
 use crate::http::limits::{CLOSE_TIMEOUT, STOP_TIMEOUT};
-use crate::limits::Rate;
+use crate::limits::{CallerId, Rate};
 
 /// How often the log may say that connections are evicted.
 const WARNING_INTERVAL: Duration = Duration::from_secs(300);
@@ -112,7 +112,7 @@ impl ConnectionTable {
             let _ = tokio::time::timeout(NEW_CONNECTION_GRACE / 4, closed).await;
         }
         let id = self.next_id.fetch_add(1, Relaxed);
-        let connection = Arc::new(Connection::new(&self.memory, self.idle_timeout));
+        let connection = Arc::new(Connection::new(CallerId::address(address), &self.memory, self.idle_timeout));
         connection.update_charge(&mut connection.state());
         lock(&self.open).insert(id, Entry { connection: connection.clone(), address, opened: Instant::now() });
         Admitted { id, connection, table: self }

@@ -42,7 +42,7 @@ const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// How much of an HTTP/2 connection's answers may gather for one write: a TLS record.
 const GATHERED_BYTES: usize = 16 << 10;
 
-/// Any tower service that can answer requests.
+/// Any tower service that can answer requests. Each request has the `CallerId` of its address among its extensions.
 pub trait HttpService:
     Service<axum::extract::Request, Response = Response, Error = Infallible, Future: Send> + Clone + Send + Sync + 'static
 {
@@ -122,7 +122,8 @@ impl<S: HttpService> Listener<S> {
             Some(None) => return,
             place => place.flatten(),
         };
-        let admitted = self.connections.admit(as_counted(address)).await;
+        let address = as_counted(address);
+        let admitted = self.connections.admit(address).await;
         let connection = admitted.connection.clone();
         tokio::spawn(async move {
             admitted.run(pin!(self.serve_socket(socket, connection))).await;
@@ -154,7 +155,8 @@ impl<S: HttpService> Listener<S> {
         let stream = Gathering::new(stream, if is_http2 { GATHERED_BYTES } else { 0 });
         let io =
             TokioIo::new(tokio::io::join(Intake::new(opening, stream.clone(), connection.clone()), stream.clone()));
-        let service = service_fn(|request: Request<Incoming>| {
+        let service = service_fn(|mut request: Request<Incoming>| {
+            request.extensions_mut().insert(connection.peer);
             // Not in the future, which may wait in the scheduler while it holds the headers.
             let in_flight = connection.begin_request(request.version(), size_of_head(&request));
             self.answer(request, in_flight)
