@@ -9,7 +9,7 @@ pub const DEFAULT_LIMIT: usize = 512 * MIB;
 /// The program itself, with its threads and its rendered documents.
 const PROGRAM: usize = 32 * MIB;
 
-/// The allocator keeps up to 3 MiB of freed memory for each serving thread. That must fit into what the budgets leave.
+/// The allocator keeps some freed memory for each serving thread. That must fit into what the budgets leave.
 const LIMIT_PER_THREAD: usize = 32 * MIB;
 
 /// The budgets in bytes.
