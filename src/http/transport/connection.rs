@@ -5,7 +5,7 @@
 
 use std::future::poll_fn;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::task::{Context, Poll, Waker};
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -62,6 +62,8 @@ pub struct State {
     pub charge: usize,
     /// Whether it is evicted or closed. Its streams may still hold memory until their tasks have run.
     pub is_leaving: bool,
+    /// Whether a read was put off in this poll, because the budget is used up.
+    pub lacks_room: bool,
     /// It wakes the task that serves the connection.
     pub waker: Option<Waker>,
 }
@@ -104,6 +106,7 @@ impl Connection {
             footprint: Footprint::default(),
             charge: 0,
             is_leaving: false,
+            lacks_room: false,
             waker: None,
         };
         Self { peer, memory, idle_timeout, state: Mutex::new(state) }
@@ -166,23 +169,21 @@ impl Connection {
         }
     }
 
-    /// Is pending while the budget is used up. Evicted connections end as soon as their tasks run, so this task only goes
-    /// to the back of the runtime's queue.
-    pub fn poll_room(&self, cx: &Context<'_>) -> Poll<()> {
+    /// Is pending while the budget is used up. `Admitted::run` then puts the task in line.
+    pub fn poll_room(&self) -> Poll<()> {
         if self.memory.is_used_up() {
-            cx.waker().wake_by_ref();
+            self.state().lacks_room = true;
             return Poll::Pending;
         }
         Poll::Ready(())
     }
 
-    /// The same, and it is also pending after a burst, until the task's next run.
-    pub fn poll_room_for_frames(&self, cx: &Context<'_>) -> Poll<()> {
+    /// The same, and it is also pending after a burst. `Admitted::run` then polls the task again.
+    pub fn poll_room_for_frames(&self) -> Poll<()> {
         if self.state().footprint.has_had_a_burst() {
-            cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        self.poll_room(cx)
+        self.poll_room()
     }
 
     pub fn note_closing(&self) {

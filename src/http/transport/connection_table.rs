@@ -90,6 +90,7 @@ impl ConnectionTable {
             loop {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
                 table.close_overdue();
+                table.memory.wake_all_if_there_is_room();
             }
         });
         table
@@ -252,7 +253,7 @@ impl Admitted {
             if !self.before_poll() || serving.as_mut().poll(cx).is_ready() {
                 return Poll::Ready(());
             }
-            self.after_poll();
+            self.after_poll(cx.waker());
             Poll::Pending
         })
         .await;
@@ -265,17 +266,22 @@ impl Admitted {
         state.shutdown != Some(Shutdown::Immediate)
     }
 
-    fn after_poll(&self) {
+    fn after_poll(&self, waker: &Waker) {
         let mut state = self.connection.state();
         // A burst stays charged until the next poll. That comes behind the streams, which take what was decoded.
         if state.footprint.has_had_a_burst() {
-            state.waker.iter().for_each(Waker::wake_by_ref);
+            waker.wake_by_ref();
         } else {
             state.footprint.forget_decoded();
         }
         self.connection.update_charge(&mut state);
+        let lacks_room = std::mem::take(&mut state.lacks_room);
         drop(state);
+        if lacks_room {
+            self.table.memory.wait_for_room(waker.clone());
+        }
         self.table.free_memory_if_short();
+        self.table.memory.wake_the_next_if_there_is_room();
     }
 }
 

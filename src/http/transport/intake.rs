@@ -53,7 +53,7 @@ impl<S> Intake<S> {
 impl<S: AsyncRead + Unpin> AsyncRead for Intake<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         if self.is_http2 {
-            ready!(self.connection.poll_room_for_frames(cx));
+            ready!(self.connection.poll_room_for_frames());
         }
         let before = buf.filled().len();
         if self.unread.is_empty() {

@@ -25,7 +25,7 @@ impl<S> TrackedStream<S> {
 
 impl<S: AsyncRead + Unpin> AsyncRead for TrackedStream<S> {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        ready!(self.connection.poll_room(cx));
+        ready!(self.connection.poll_room());
         let before = buf.filled().len();
         ready!(Pin::new(&mut self.socket).poll_read(cx, buf))?;
         self.connection.note_received(buf.filled().len() - before);
