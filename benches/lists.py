@@ -73,8 +73,8 @@ CASES: dict[str, Callable[[int], Case]] = {
         gate=f"audiences = ['api']\nclaims = {{ groups = {{ contains = {listed('g{}-*', n)} }} }}", claims=groups(n)
     ),
     "identities with `contains`": lambda n: Case(
-        client="".join(identity(f"claims = {{ groups = {{ contains = '{one}' }} }}") for one in names("g{}-x", n)),
-        claims=groups(n),
+        client="".join(identity(f"claims = {{ groups = {{ contains = '{one}' }} }}") for one in names("g{}-x", n // 4)),
+        claims={"groups": [*names("other-{}", n // 10), "g0-x"]},
         request=bought,
     ),
     "copy_claims": lambda n: Case(

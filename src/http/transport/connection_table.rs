@@ -112,6 +112,10 @@ impl ConnectionTable {
             self.free_places();
             let _ = tokio::time::timeout(NEW_CONNECTION_GRACE / 4, closed).await;
         }
+        // Evicted clients come back at once. Taking them one at a time leaves the processor to those who are being served.
+        if self.memory.is_short() {
+            tokio::task::yield_now().await;
+        }
         let id = self.next_id.fetch_add(1, Relaxed);
         let connection = Arc::new(Connection::new(CallerId::address(address), &self.memory, self.idle_timeout));
         connection.update_charge(&mut connection.state());

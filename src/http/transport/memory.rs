@@ -40,6 +40,11 @@ impl ConnectionMemory {
         self.total.load(Relaxed) > self.budget
     }
 
+    /// Whether it is about as full as an eviction leaves it, or fuller.
+    pub fn is_short(&self) -> bool {
+        self.total.load(Relaxed) > self.budget / 16 * 13
+    }
+
     pub fn wait_for_room(&self, waker: Waker) {
         let mut waiting = lock(&self.waiting);
         waiting.push_back(waker);
