@@ -42,7 +42,7 @@ def fairness(bench: Bench) -> None:
                 time.sleep(1.5)
                 median = bench.median_ms(jwksd, quiet)
                 loading.result()
-            time.sleep(0.6)
+            time.sleep(1.1)
             return median
 
         bench.race(title, "ms", {"flooded": flooded, "alone": partial(bench.median_ms, jwksd, quiet)})

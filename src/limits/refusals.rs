@@ -6,7 +6,7 @@ use super::rate::Rate;
 
 /// How many refusals get no delay. That is above what honest mistakes come to, and a few percent of a core.
 const QUICK_REFUSALS_PER_SECOND: u32 = 1000;
-const REFUSAL_DELAY: Duration = Duration::from_millis(500);
+const REFUSAL_DELAY: Duration = Duration::from_secs(1);
 
 pub struct RefusalDelay {
     undelayed: Rate,
