@@ -20,6 +20,7 @@ mod issuing;
 mod keystores;
 mod lifecycle;
 mod limits;
+mod memory;
 mod parties;
 mod probing;
 mod publishing;

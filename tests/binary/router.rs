@@ -7,8 +7,9 @@ use futures_util::{FutureExt, stream};
 use jwksd::http::router;
 use tokio::sync::oneshot;
 
-use crate::clients::{SECRET, client_block};
+use crate::clients::{SECRET, call, client_block};
 use crate::harness::*;
+use crate::verifying::claims;
 
 #[test]
 fn a_panic_behind_each_listener_gives_a_500_that_does_not_repeat_its_message() {
@@ -114,4 +115,28 @@ fn a_slow_body_keeps_no_replaced_key_signing() {
     let server = site.in_process();
     let answer = with_a_late_body(&server, BODIES[0], || server.clock.set(takeover));
     assert_eq!(answer.string("kid"), "next");
+}
+
+/// Comparing each item with each would take minutes at these sizes.
+#[test]
+fn long_lists_in_the_policy_and_in_a_token_are_not_multiplied() {
+    let list =
+        |pattern: &str, count| json!((0..count).map(|n| pattern.replace('#', &format!("{n}"))).collect::<Vec<_>>());
+    let client = client_block(&format!("audiences = ['api']\nscope_paths = {}", list("r:/#", 40_000)));
+    let gate = format!(
+        "[[gate]]\nname = 'api'\naudiences = {}\nclaims = {{ groups = {{ contains = {} }}, roles = {{ contains = {} }} }}\n",
+        list("a#", 20_000),
+        list("a#", 20_000),
+        list("a#-*", 20_000)
+    );
+    let server = Site::with(&[ec("rsa1")]).policy(&(gate + &client)).in_process();
+    let granted = call(&server, "/oauth/token", "grant_type=client_credentials").string("scope");
+    assert_eq!(granted.split(' ').count(), 40_000);
+    let ending_in = |last: &str| [list("b#", 20_000).as_array().unwrap().clone(), vec![json!(last)]].concat();
+    for (role, status) in [("a19999-x", 200), ("a20000-x", 403)] {
+        let lists = json!({"aud": ending_in("a19999"), "groups": ending_in("a19999"), "roles": ending_in(role)});
+        let token = signed_by(&ec("rsa1"), json!({}), claims(ISSUER).and(lists));
+        let request = server.request("GET", "/gates/api").bearer_auth(token);
+        assert_eq!(server.send_to(router::gates(server.app), request).status, status);
+    }
 }

@@ -1,126 +1,20 @@
-//! What callers share, and what bounds one caller's part of it. `docs/reference/limits.md` has the table.
-
-use std::collections::VecDeque;
-use std::io::Write;
-use std::net::TcpStream;
+//! The log and the fetches that callers share. `memory` has the rest of `docs/reference/limits.md`.
 
 use rustix::process::Signal;
 
 use crate::clients::{call, client_block};
-use crate::harness::wire::*;
 use crate::harness::*;
 use crate::verifying::trusted;
 use crate::workloads::{ask, bearer, form, token, workload};
 
-fn with_a_client() -> Site {
+pub fn with_a_client() -> Site {
     let client = client_block("audiences = ['api']\nmay = ['issue', 'verify']");
     Site::with(&[ec("rsa1")]).policy(&client).set("IAM_ADMIN_LISTEN", "127.0.0.1:0")
 }
 
-fn metric(server: &Server, name: &str) -> u64 {
+pub fn metric(server: &Server, name: &str) -> u64 {
     let metrics = server.admin("/metrics").text;
     metrics.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok()).unwrap()
-}
-
-/// The server may close any of them at any time.
-fn flood(server: &Server, count: usize, opening: &[u8]) -> Vec<TcpStream> {
-    let mut sockets: Vec<_> = (0..count).map(|_| open(server, "")).collect();
-    for socket in &mut sockets {
-        let _ = socket.write_all(opening);
-    }
-    sockets
-}
-
-fn on_128_streams(preface: Vec<u8>, request: impl Fn(u32) -> Vec<u8>) -> Vec<u8> {
-    [preface, (1..256).step_by(2).flat_map(request).collect()].concat()
-}
-
-fn head_of_a_stranger(length: usize) -> String {
-    format!("POST /oauth/token HTTP/1.1\r\nHost: x\r\nContent-Length: {length}\r\n\r\n")
-}
-
-const LARGE_BODY: usize = 256 << 10;
-/// The budget of 36 MiB has no room for more than this.
-const LARGE_BODIES_THAT_FIT: usize = 144;
-
-/// Sends all of a large body but its last byte. It waits for the server first, so the test cannot run far ahead of it.
-fn leave_unfinished(server: &Server, head: &str) -> TcpStream {
-    let mut socket = begin(server, head);
-    socket.write_all(&vec![b'a'; LARGE_BODY - 1]).unwrap();
-    socket
-}
-
-#[test]
-fn unfinished_bodies_share_one_budget_and_the_oldest_makes_room() {
-    let server = with_a_client().serve();
-    let before = server.peak_memory();
-    let mut held = VecDeque::new();
-    for _ in 0..800 {
-        held.push_back(leave_unfinished(&server, &head_of_a_stranger(LARGE_BODY)));
-        if held.len() > LARGE_BODIES_THAT_FIT {
-            let mut oldest = held.pop_front().unwrap();
-            assert_mentions(&until_closed(&mut oldest), &["503", "retry-after", "temporarily_unavailable"]);
-        }
-    }
-    assert_eq!(call(&server, "/oauth/token", "grant_type=client_credentials").status, 200);
-    // The bodies are 200 MiB. The limits allow 48 MiB for these requests, and 43 MiB for their connections.
-    let growth = server.peak_memory() - before;
-    assert!(growth < 120, "{growth} MiB");
-}
-
-#[test]
-fn the_caller_who_holds_most_memory_loses_its_own_requests() {
-    let server = with_a_client().serve();
-    let mut older_and_honest = begin(&server, &head_of_a_stranger(2));
-    let mut of_the_greedy: Vec<_> =
-        (0..=LARGE_BODIES_THAT_FIT).map(|_| leave_unfinished(&server, &post_head(LARGE_BODY))).collect();
-    assert_mentions(&until_closed(&mut of_the_greedy[0]), &["503", "busy"]);
-    older_and_honest.write_all(b"a=").unwrap();
-    assert_mentions(&next_answer(&mut older_and_honest), &["401"]);
-}
-
-#[test]
-fn the_headers_of_waiting_requests_count_against_the_same_budget() {
-    let server = with_a_client().serve();
-    let before = server.peak_memory();
-    let fields = vec![("a", "b"); 1500];
-    let _held =
-        flood(&server, 20, &on_128_streams(http2::preface(), |stream| http2::post(stream, "/oauth/token", &fields)));
-    eventually(|| server.admin("/metrics").text.contains("route=\"/oauth/token\",status=\"503\""));
-    eventually(|| call(&server, "/oauth/token", "grant_type=client_credentials").status == 200);
-    assert!(server.peak_memory() - before < 80, "{} MiB", server.peak_memory());
-}
-
-#[test]
-fn connections_that_hold_much_memory_are_closed_long_before_their_number_is_at_its_limit() {
-    let server = with_a_client().serve();
-    let _held =
-        flood(&server, 600, &on_128_streams(http2::preface_with_window(0), |stream| http2::get(stream, "/jwk")));
-    eventually(|| metric(&server, "jwksd_connections_evicted_total") > 0);
-    assert_eq!(server.kids(), ["rsa1"]);
-    eventually(|| metric(&server, "jwksd_connections ") < 400);
-    assert!(server.peak_memory() < 400, "{} MiB", server.peak_memory());
-}
-
-#[test]
-fn memory_that_the_estimates_miss_is_found_by_measuring_the_process() {
-    let server = with_a_client().serve();
-    let pin_a_buffer = |stream| [http2::get_with_indexed_path(stream), http2::unknown_frame(16_384)].concat();
-    let opening = on_128_streams(http2::preface(), pin_a_buffer);
-    let _held = flood(&server, 700, &opening);
-    eventually(|| metric(&server, "jwksd_connections_evicted_total") > 0);
-    assert_eq!(server.kids(), ["rsa1"]);
-    assert!(server.peak_memory() < 480, "{} MiB", server.peak_memory());
-}
-
-#[test]
-fn answers_that_nobody_reads_count_as_their_connections_memory() {
-    let large = json!({"padding": "a".repeat(100_000)}).to_string();
-    let server = with_a_client().set("IAM_DISCOVERY_EXTRA", &large).serve();
-    let get = |stream| http2::get(stream, "/.well-known/openid-configuration");
-    let _held = flood(&server, 30, &on_128_streams(http2::preface_with_window(0), get));
-    eventually(|| metric(&server, "jwksd_connections_evicted_total") > 0);
-    assert_eq!(server.kids(), ["rsa1"]);
 }
 
 #[test]

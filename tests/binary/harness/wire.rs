@@ -1,8 +1,10 @@
 //! HTTP by hand, for clients that misbehave in ways that no library allows.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
+
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
 use super::{API_TOKEN, Server};
 
@@ -18,6 +20,18 @@ pub fn open(server: &Server, opening: impl AsRef<[u8]>) -> TcpStream {
     let mut socket = TcpStream::connect(server.address).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     socket.write_all(opening.as_ref()).unwrap();
+    socket
+}
+
+/// The same from 127.0.0.2. The server may close it at any time, so an error in sending does not count.
+pub fn open_from_elsewhere(address: SocketAddr, opening: &[u8]) -> TcpStream {
+    let socket = net::socket_with(AddressFamily::INET, SocketType::STREAM, SocketFlags::CLOEXEC, None).unwrap();
+    net::bind(&socket, &SocketAddr::from(([127, 0, 0, 2], 0))).unwrap();
+    let _ = net::connect(&socket, &address);
+    let mut socket = TcpStream::from(socket);
+    socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+    socket.set_write_timeout(Some(Duration::from_secs(1))).unwrap();
+    let _ = socket.write_all(opening);
     socket
 }
 
@@ -109,6 +123,11 @@ pub mod http2 {
     /// A GET whose path goes into the server's header table (RFC 7541 section 6.2.1).
     pub fn get_with_indexed_path(stream: u32) -> Vec<u8> {
         frame(1, END_STREAM | END_HEADERS, stream, b"\x82\x86\x44\x02/a")
+    }
+
+    /// A header block that never ends, in which each byte stands for a whole header.
+    pub fn unfinished_headers(stream: u32) -> Vec<u8> {
+        frame(1, 0, stream, &[&b"\x83\x86\x84\x40\x01a\x01b"[..], &[0xbe; 1900]].concat())
     }
 
     /// The server must read it and ignore it.
