@@ -39,6 +39,10 @@ spec:
           env:
             - { name: IAM_ADMIN_LISTEN, value: ":8081" }
             - { name: IAM_POLICY_LOCATION, value: /etc/jwksd/policy.toml }
+            # jwksd keeps its callers below the limit in "resources". It may be as low as 64Mi. If you remove it, remove this too.
+            - name: IAM_MEMORY_LIMIT
+              valueFrom:
+                resourceFieldRef: { resource: limits.memory }
             - name: IAM_API_TOKEN
               valueFrom:
                 secretKeyRef: { name: jwksd-api-token, key: token, optional: true }

@@ -219,3 +219,22 @@ def test_the_chart_and_the_manifests_do_not_drift_apart(namespace):
         assert comparable_spec(namespace, chart, key) == comparable_spec(namespace, manifests, key)
     assert chart["Role", "jwksd-maintain"]["rules"] == manifests["Role", "jwksd-maintain"]["rules"]
     assert chart["NetworkPolicy", "jwksd"]["spec"]["ingress"] == manifests["NetworkPolicy", "jwksd"]["spec"]["ingress"]
+
+
+@pytest.mark.parametrize(
+    ("values", "expected"),
+    [
+        ({}, [{"valueFrom": {"resourceFieldRef": {"resource": "limits.memory"}}}]),
+        (
+            {"resources": {"limits": {"memory": "64Mi"}}},
+            [{"valueFrom": {"resourceFieldRef": {"resource": "limits.memory"}}}],
+        ),
+        ({"env": {"IAM_MEMORY_LIMIT": "256MiB"}}, [{"value": "256MiB"}]),
+        ({"resources": {"limits": {"memory": "48Mi"}}}, []),
+        ({"resources": {"limits": None}}, []),
+        ({"resources": None}, []),
+    ],
+)
+def test_the_servers_get_their_memory_limit_if_they_can_keep_it(values, expected):
+    (container,) = template_of(render(**values)["Deployment", "jwksd"])["spec"]["containers"]
+    assert [one for one in container["env"] if one.pop("name") == "IAM_MEMORY_LIMIT"] == expected

@@ -34,6 +34,10 @@ class Sources:
                     env[variable["name"]] = data[reference["key"]].decode()
                 elif not reference.get("optional"):
                     raise Missing(reference["key"])
+            elif reference := variable.get("valueFrom", {}).get("resourceFieldRef"):
+                kind, resource = reference["resource"].split(".")
+                number, unit = re.fullmatch(r"(\d+)([MG])i", container["resources"][kind][resource]).groups()
+                env[variable["name"]] = str(int(number) << {"M": 20, "G": 30}[unit])
             else:
                 env[variable["name"]] = expand(variable.get("value", ""), env)
         return env

@@ -13,7 +13,8 @@ image:
 # Change this here. After `kubectl scale`, Helm 4 refuses an upgrade until this agrees, or you add --force-conflicts.
 replicas: 3
 
-# jwksd stays below 512Mi under the worst load that its limits allow, so do not set a lower limit.
+# The servers get the memory limit as IAM_MEMORY_LIMIT, and keep their callers below it. The least is 64Mi.
+# docs/reference/limits.md says how many connections fit.
 resources:
   requests: { cpu: 100m, memory: 32Mi }
   limits: { memory: 512Mi }

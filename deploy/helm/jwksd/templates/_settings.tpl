@@ -40,6 +40,13 @@
 {{- define "jwksd.serverEnv" -}}
 - { name: IAM_ADMIN_LISTEN, value: ":8081" }
 - { name: IAM_POLICY_LOCATION, value: /etc/jwksd/policy.toml }
+{{- $limit := dig "limits" "memory" "" (.Values.resources | default dict) | toString }}
+{{- /* With no limit, Kubernetes would pass on the whole node's memory. Below 64Mi, the variable would stop the server. */}}
+{{- if and $limit (not (hasKey .Values.env "IAM_MEMORY_LIMIT")) (not (regexMatch "^([1-5]?[0-9]Mi?|6[0-3]Mi|6[0-7]M)$" $limit)) }}
+- name: IAM_MEMORY_LIMIT
+  valueFrom:
+    resourceFieldRef: { resource: limits.memory }
+{{- end }}
 {{- if .Values.gates.enabled }}
 - { name: IAM_GATE_LISTEN, value: ":8082" }
 {{- end }}
