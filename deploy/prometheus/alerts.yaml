@@ -108,6 +108,13 @@ groups:
         annotations:
           runbook: docs/troubleshooting.md#an-alert-fires
           summary: Standard error cannot be written, so tokens go without audit lines.
+      - alert: JwksdEvictsConnections
+        expr: increase(jwksd_connections_evicted_total[5m]) > 0
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          runbook: docs/troubleshooting.md#an-alert-fires
+          summary: Connections are being closed to make room. This is a flood, or IAM_MEMORY_LIMIT is too low.
       - alert: JwksdRotationOverdue
         # A little over the default IAM_KEY_ROTATION_PERIOD.
         expr: jwksd_signer_active_seconds > 100 * 86400

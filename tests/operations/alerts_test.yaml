@@ -132,3 +132,11 @@ tests:
     promql_expr_test:
       - { expr: *firing, eval_time: 12m, exp_samples: [] }
       - { expr: *firing, eval_time: 20m, exp_samples: [{ labels: '{alertname="JwksdGateErrors"}', value: 1 }] }
+
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="jwksd", instance="a"}', values: "1x100" }
+      - { series: 'jwksd_connections_evicted_total{job="jwksd", instance="a"}', values: "0x2 50x20 50+10x20" }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 14m, exp_samples: [] }
+      - { expr: *firing, eval_time: 40m, exp_samples: [{ labels: '{alertname="JwksdEvictsConnections"}', value: 1 }] }
