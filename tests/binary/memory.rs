@@ -188,24 +188,16 @@ fn idle_http_2_connections_are_charged_so_little_that_400_fit_into_the_smallest_
 }
 
 #[test]
-fn a_client_that_keeps_its_header_table_is_asked_to_reconnect_and_loses_no_answer() {
-    let server = with_a_client().serve();
-    let padding = http2::unknown_frame(16_384).repeat(33);
-    let mut socket = open(&server, [http2::preface(), padding, http2::get(1, "/jwk")].concat());
-    let said = read_until(&mut socket, "rsa1");
-    assert!(said.contains(http2::GOAWAY) || read_until(&mut socket, http2::GOAWAY).contains(http2::GOAWAY));
-
-    let obedient = client(&[]).http2_prior_knowledge().build().unwrap();
-    let url = format!("http://{}/v1/tokens", server.address);
-    let body = json!({"claims": {"padding": "a".repeat(200_000)}}).to_string();
-    let peer = || {
-        let answer = obedient.post(&url).bearer_auth(API_TOKEN).body(body.clone()).send().unwrap();
-        let local = answer.extensions().get::<hyper_util::client::legacy::connect::HttpInfo>().unwrap().local_addr();
-        answer.error_for_status().unwrap().bytes().unwrap();
-        local
-    };
-    let first = peer();
-    assert_eq!([(); 6].map(|()| peer()), [first; 6], "a client that empties its table keeps its connection");
+fn a_long_lived_http_2_connection_is_not_charged_for_all_that_it_has_ever_sent() {
+    let server = with_a_client().set("IAM_MEMORY_LIMIT", "64MiB").serve();
+    let url = format!("http://{}/healthz", server.address);
+    let padding = "~".repeat(30_000);
+    // Together they send more than the whole budget for connections.
+    let clients = [(); 8].map(|()| client(&[]).http2_prior_knowledge().build().unwrap());
+    for client in clients.iter().cycle().take(8 * 90) {
+        assert_eq!(send(client.get(&url).header("cookie", &padding)).status, 200);
+    }
+    assert_eq!(metric(&server, "jwksd_connections_evicted_total"), 0);
 }
 
 #[test]

@@ -150,9 +150,6 @@ impl Connection {
         let requests = state.requests() as usize;
         let Protocol::Http2(http2) = &mut state.footprint.protocol else { return };
         http2.note(bytes, requests);
-        if http2.needs_a_new_connection() {
-            state.shut_down(Shutdown::Graceful);
-        }
         self.update_charge(state);
     }
 

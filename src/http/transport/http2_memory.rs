@@ -4,6 +4,8 @@
 //! follows the type and the length of each frame that arrives (RFC 9113 section 4.1), and charges for what the client
 //! has really sent. It only counts: h2 alone reads and answers the frames.
 
+use std::ops::RangeInclusive;
+
 const KIB: usize = 1 << 10;
 
 /// h2's buffers for writing, for reading and for Huffman codes, and its state.
@@ -18,8 +20,8 @@ const BYTES_PER_HEADER: usize = 160;
 const LARGEST_HEADER_MAP: usize = 384 * KIB;
 /// A connection that has decoded this much lets its streams and the other connections run before it reads on.
 const BURST: usize = 64 * KIB;
-/// How much a client may send without emptying its header table, before it is asked to open a new connection.
-const BYTES_WITH_A_HEADER_TABLE: usize = 512 * KIB;
+/// A header table has room for 107 entries, and each can keep a read buffer of 32 KiB alive.
+const KEPT_BY_A_HEADER_TABLE: usize = 107 * 32 * KIB;
 
 pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const FRAME_HEAD_BYTES: usize = 9;
@@ -30,9 +32,12 @@ const PUSH_PROMISE: u8 = 5;
 const CONTINUATION: u8 = 9;
 const ACK: u8 = 1;
 const END_HEADERS: u8 = 4;
-const PADDED_OR_PRIORITY: u8 = 0x28;
-/// The start of a header block that sets the size of the table to zero (RFC 7541 section 6.3).
-const EMPTY_THE_TABLE: u8 = 0x20;
+const PADDED: u8 = 8;
+const PRIORITY: u8 = 0x20;
+const PRIORITY_BYTES: usize = 5;
+/// The bytes that set the size of the header table, at the start of a block (RFC 7541 section 6.3).
+const TABLE_SIZE_ZERO: u8 = 0x20;
+const TABLE_SIZES: RangeInclusive<u8> = 0x20..=0x3f;
 
 #[derive(Default)]
 pub struct Http2Memory {
@@ -40,9 +45,13 @@ pub struct Http2Memory {
     /// The head of the frame that is arriving, and how much of it is here.
     head: [u8; FRAME_HEAD_BYTES],
     head_bytes: usize,
-    /// How much of that frame's payload is here.
+    /// The start of that frame's payload, and how much of the payload is here.
+    payload_start: [u8; PRIORITY_BYTES + 2],
     payload_bytes: usize,
-    header_table: HeaderTable,
+    /// Our settings ask for an empty header table, but only the client can empty it. Once it has also acknowledged the
+    /// settings, h2 keeps the table empty.
+    is_table_empty: bool,
+    has_acknowledged: bool,
     /// The length of the header block that is not finished yet, and of the longest so far.
     block: usize,
     longest_block: usize,
@@ -55,21 +64,11 @@ pub struct Http2Memory {
     most_records: usize,
 }
 
-/// Each entry of the client's header table can keep a whole read buffer alive. Our settings ask for an empty table, but
-/// h2 enforces that only once the client has acknowledged them and emptied the table.
-#[derive(Default, PartialEq)]
-enum HeaderTable {
-    #[default]
-    InUse,
-    Acknowledged,
-    Empty,
-}
-
 impl Http2Memory {
     pub fn bytes(&self) -> usize {
         let twice_received = self.received.saturating_mul(2);
-        let read_buffers =
-            if self.header_table == HeaderTable::Empty { twice_received.min(READ_BUFFERS) } else { twice_received };
+        let table = if self.is_table_empty { 0 } else { twice_received.min(KEPT_BY_A_HEADER_TABLE) };
+        let read_buffers = twice_received.min(READ_BUFFERS).max(table);
         let headers = header_map(self.block) + 2 * self.longest_block + self.trailers;
         BASE + read_buffers + headers + self.decoded + self.most_records * RECORD
     }
@@ -82,10 +81,6 @@ impl Http2Memory {
     pub fn forget_decoded(&mut self) {
         self.decoded = 0;
         self.records = 0;
-    }
-
-    pub fn needs_a_new_connection(&self) -> bool {
-        self.header_table != HeaderTable::Empty && self.received > BYTES_WITH_A_HEADER_TABLE
     }
 
     /// Takes note of bytes that h2 is about to read, while so many requests are in flight.
@@ -124,10 +119,9 @@ impl Http2Memory {
 
     fn note_payload(&mut self, bytes: &[u8]) -> usize {
         let taken = bytes.len().min(self.payload_length() - self.payload_bytes);
-        let (kind, flags) = self.type_and_flags();
-        let starts_a_block = kind == HEADERS && flags & PADDED_OR_PRIORITY == 0 && self.payload_bytes == 0;
-        if starts_a_block && bytes[0] == EMPTY_THE_TABLE && self.header_table == HeaderTable::Acknowledged {
-            self.header_table = HeaderTable::Empty;
+        let (kind, _) = self.type_and_flags();
+        for (kept, byte) in self.payload_start.iter_mut().skip(self.payload_bytes).zip(&bytes[..taken]) {
+            *kept = *byte;
         }
         if matches!(kind, HEADERS | PUSH_PROMISE | CONTINUATION) {
             self.block += taken;
@@ -139,11 +133,12 @@ impl Http2Memory {
 
     fn end_frame(&mut self) {
         match self.type_and_flags() {
-            (SETTINGS, flags) if flags & ACK != 0 && self.header_table == HeaderTable::InUse => {
-                self.header_table = HeaderTable::Acknowledged;
-            }
-            (HEADERS | PUSH_PROMISE | CONTINUATION, flags) if flags & END_HEADERS != 0 => {
-                self.end_block();
+            (SETTINGS, flags) if flags & ACK != 0 => self.has_acknowledged = true,
+            (HEADERS | PUSH_PROMISE | CONTINUATION, flags) => {
+                self.follow_the_header_table();
+                if flags & END_HEADERS != 0 {
+                    self.end_block();
+                }
             }
             (DATA, _) => {
                 self.decoded += RECORD;
@@ -155,9 +150,38 @@ impl Http2Memory {
         self.payload_bytes = 0;
     }
 
+    fn stream(&self) -> u32 {
+        stream_id([self.head[5], self.head[6], self.head[7], self.head[8]])
+    }
+
+    fn follow_the_header_table(&mut self) {
+        let leaves_the_size = |byte: &u8| !TABLE_SIZES.contains(byte);
+        self.is_table_empty = match self.start_of_the_block() {
+            Some([TABLE_SIZE_ZERO, next, ..]) if leaves_the_size(next) => true,
+            Some([first, ..]) if leaves_the_size(first) => self.is_table_empty,
+            // This may make the table grow, unless h2 forbids that by now.
+            _ => self.is_table_empty && self.has_acknowledged,
+        };
+    }
+
+    /// The first bytes of the header block, if this frame starts one and h2 is sure to decode them.
+    fn start_of_the_block(&self) -> Option<&[u8]> {
+        let (kind, flags) = self.type_and_flags();
+        let start = &self.payload_start[..self.payload_bytes.min(self.payload_start.len())];
+        if kind != HEADERS || flags & PADDED != 0 {
+            return None;
+        }
+        if flags & PRIORITY == 0 {
+            return Some(start);
+        }
+        // h2 skips a frame whose stream depends on itself.
+        let depends_on = stream_id(*start.first_chunk()?);
+        start.get(PRIORITY_BYTES..).filter(|_| depends_on != self.stream())
+    }
+
     fn end_block(&mut self) {
         let map = header_map(std::mem::take(&mut self.block));
-        let stream = u32::from_be_bytes([self.head[5] & 0x7f, self.head[6], self.head[7], self.head[8]]);
+        let stream = self.stream();
         if stream <= self.newest_stream {
             self.trailers += map;
         }
@@ -165,6 +189,11 @@ impl Http2Memory {
         self.decoded += RECORD + map;
         self.records += 1;
     }
+}
+
+/// The first bit is no part of it.
+fn stream_id(bytes: [u8; 4]) -> u32 {
+    u32::from_be_bytes(bytes) & 0x7fff_ffff
 }
 
 /// The most that a header block of this length takes once it is decoded.
@@ -210,15 +239,24 @@ mod tests {
     }
 
     #[test]
-    fn all_that_was_sent_is_charged_until_the_table_is_emptied_for_good() {
-        let (ack, padding) = (frame(SETTINGS, ACK, b""), frame(0x55, 0, &vec![0; 600 * KIB]));
-        let emptying = |flags| frame(HEADERS, END_HEADERS | flags, &[EMPTY_THE_TABLE, 0x82]);
-        let honest = after(&[ack.clone(), emptying(0), padding.clone()]);
-        assert!(honest.bytes() < 140 * KIB && !honest.needs_a_new_connection());
-        // h2 lets the table grow again before the acknowledgement, and with these flags the byte is no part of the block.
-        for [first, second] in [[emptying(0), ack.clone()], [ack.clone(), emptying(0x08)], [ack, emptying(0x20)]] {
-            let memory = after(&[first, second, padding.clone()]);
-            assert!(memory.bytes() > 1200 * KIB && memory.needs_a_new_connection());
+    fn all_that_was_sent_is_charged_unless_the_header_table_is_sure_to_be_empty() {
+        let ack = || frame(SETTINGS, ACK, b"");
+        let headers = |flags, payload: &[u8]| frame(HEADERS, END_HEADERS | flags, payload);
+        let emptying = || headers(0, b"\x20\x82");
+        for (case, is_empty, frames) in [
+            ("as most clients do it", true, vec![ack(), emptying()]),
+            ("before the acknowledgement", true, vec![emptying(), headers(0, b"\x82"), ack()]),
+            ("with a priority", true, vec![ack(), headers(PRIORITY, b"\0\0\0\x03\0\x20\x82")]),
+            ("for good", true, vec![ack(), emptying(), frame(CONTINUATION, END_HEADERS, b"\x3f")]),
+            ("never", false, vec![ack(), headers(0, b"\x82")]),
+            ("and grown in the same block", false, vec![headers(0, b"\x20\x3f\x01"), ack()]),
+            ("and grown in a later block", false, vec![emptying(), headers(0, b"\x3f\x01"), ack()]),
+            ("and perhaps grown", false, vec![emptying(), frame(CONTINUATION, END_HEADERS, b"\x82"), ack()]),
+            ("only in the padding", false, vec![ack(), headers(PADDED, b"\x20\x82")]),
+            ("in a frame that is skipped", false, vec![ack(), headers(PRIORITY, b"\x80\0\0\x01\0\x20\x82")]),
+        ] {
+            let memory = after(&[frames, vec![frame(0x55, 0, &vec![0; 600 * KIB])]].concat());
+            assert_eq!(memory.bytes() < 600 * KIB, is_empty, "emptied {case}");
         }
     }
 }
