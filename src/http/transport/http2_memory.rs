@@ -42,6 +42,8 @@ const TABLE_SIZES: RangeInclusive<u8> = 0x20..=0x3f;
 #[derive(Default)]
 pub struct Http2Memory {
     received: usize,
+    /// The most that h2 has had to buffer: one frame, or one read.
+    largest_piece: usize,
     /// The head of the frame that is arriving, and how much of it is here.
     head: [u8; FRAME_HEAD_BYTES],
     head_bytes: usize,
@@ -66,11 +68,10 @@ pub struct Http2Memory {
 
 impl Http2Memory {
     pub fn bytes(&self) -> usize {
-        let twice_received = self.received.saturating_mul(2);
-        let table = if self.is_table_empty { 0 } else { twice_received.min(KEPT_BY_A_HEADER_TABLE) };
-        let read_buffers = twice_received.min(READ_BUFFERS).max(table);
+        let read_buffers = (4 * self.largest_piece).min(READ_BUFFERS);
+        let table = if self.is_table_empty { 0 } else { self.received.saturating_mul(2).min(KEPT_BY_A_HEADER_TABLE) };
         let headers = header_map(self.block) + 2 * self.longest_block + self.trailers;
-        BASE + read_buffers + headers + self.decoded + self.most_records * RECORD
+        BASE + read_buffers + table + headers + self.decoded + self.most_records * RECORD
     }
 
     pub fn has_had_a_burst(&self) -> bool {
@@ -88,6 +89,7 @@ impl Http2Memory {
         let of_preface = PREFACE.len().saturating_sub(self.received).min(bytes.len());
         self.received = self.received.saturating_add(bytes.len());
         self.decoded += 2 * bytes.len();
+        self.largest_piece = self.largest_piece.max(bytes.len());
         if requests == 0 && self.records == 0 {
             self.trailers = 0;
         }
@@ -128,6 +130,7 @@ impl Http2Memory {
             self.longest_block = self.longest_block.max(self.block);
         }
         self.payload_bytes += taken;
+        self.largest_piece = self.largest_piece.max(self.payload_bytes);
         taken
     }
 
@@ -209,7 +212,7 @@ mod tests {
         [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags, 0, 0, 0, 1], payload].concat()
     }
 
-    /// The charge once the frames have arrived and their streams have run. It must not depend on how they were cut.
+    /// The state once the frames have arrived and their streams have run. How they were cut must not hide a frame.
     fn after(frames: &[Vec<u8>]) -> Http2Memory {
         let bytes = [PREFACE, &frames.concat()].concat();
         let [whole, bytewise, uneven] = [bytes.len(), 1, 7].map(|size| {
@@ -218,7 +221,8 @@ mod tests {
             memory.forget_decoded();
             memory
         });
-        assert_eq!([bytewise.bytes(), uneven.bytes()], [whole.bytes(); 2]);
+        let found = |memory: &Http2Memory| (memory.is_table_empty, memory.block, memory.trailers, memory.most_records);
+        assert_eq!([found(&bytewise), found(&uneven)], [found(&whole); 2]);
         whole
     }
 
@@ -226,7 +230,19 @@ mod tests {
     fn a_header_block_is_charged_for_as_long_as_it_is_unfinished() {
         let unfinished = frame(HEADERS, 0, &[0xbe; 1900]);
         assert!(after(std::slice::from_ref(&unfinished)).bytes() > 300 * KIB);
-        assert!(after(&[unfinished, frame(CONTINUATION, END_HEADERS, b"")]).bytes() < 50 * KIB);
+        assert!(after(&[unfinished, frame(CONTINUATION, END_HEADERS, b"")]).bytes() < 60 * KIB);
+    }
+
+    #[test]
+    fn small_requests_add_nothing_to_the_charge() {
+        let mut memory = after(&[frame(SETTINGS, ACK, b""), frame(HEADERS, END_HEADERS, b"\x20\x82")]);
+        for stream in (3..255).step_by(2) {
+            let mut request = frame(HEADERS, END_HEADERS, &[0x82; 500]);
+            request[8] = stream;
+            memory.note(&request, 0);
+            memory.forget_decoded();
+        }
+        assert!(memory.bytes() < BASE + 5 * KIB, "{}", memory.bytes());
     }
 
     #[test]
@@ -235,7 +251,7 @@ mod tests {
         memory.note(&frame(0x55, 0, b""), 1);
         assert!(memory.bytes() > 300 * KIB);
         memory.note(&frame(0x55, 0, b""), 0);
-        assert!(memory.bytes() < 50 * KIB);
+        assert!(memory.bytes() < 60 * KIB);
     }
 
     #[test]
