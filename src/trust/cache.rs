@@ -133,8 +133,7 @@ mod tests {
         let (mut cache, start) = (Cache::new(Duration::from_secs(60)), Instant::now());
         let uri = "https://idp.example/keys".parse().unwrap();
         let parsed = ParsedKeySet { keys: [].into(), warnings: [].into() };
-        let _room = crate::trust::memory::room_to_cache(0, &parsed).unwrap();
-        cache.record(Ok(Fetched { parsed, max_age: Duration::from_secs(max_age), uri, _room }), start);
+        cache.record(Ok(Fetched { parsed, max_age: Duration::from_secs(max_age), uri, body_bytes: 0 }), start);
         (cache, move |seconds| start + Duration::from_secs(seconds))
     }
 

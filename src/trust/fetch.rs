@@ -13,7 +13,7 @@ use zeroize::Zeroizing;
 
 use super::fetch_error::FetchError;
 use super::freshness;
-use super::memory::{self, DOWNLOAD_COPIES, Room};
+use super::memory::{self, DOWNLOAD_COPIES};
 use super::origin::{Address, Origin, Roots};
 use super::purpose::KeyPurpose;
 use super::reader::{self, ParsedKeySet};
@@ -34,7 +34,8 @@ pub struct Fetched<K> {
     pub parsed: ParsedKeySet<K>,
     pub max_age: Duration,
     pub uri: Url,
-    pub _room: Room,
+    /// The length of the answer that it was read from.
+    pub body_bytes: usize,
 }
 
 pub struct Download {
@@ -83,7 +84,7 @@ async fn fetch_within<K: KeyPurpose>(
         reader::read_remote(&body, &revoked)
     });
     let parsed = read.await.map_err(|_| FetchError::Bug("reading it"))??;
-    Ok(Fetched { _room: memory::room_to_cache(body_bytes, &parsed)?, parsed, max_age, uri })
+    Ok(Fetched { parsed, max_age, uri, body_bytes })
 }
 
 /// Fetches one document within the same limits, for a caller that judges the answer itself.

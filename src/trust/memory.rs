@@ -1,12 +1,13 @@
 //! The memory that remote key sets take, while they are fetched and while they are cached. All remotes share it.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Mutex};
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 use url::Url;
 
 use super::fetch_error::FetchError;
 use super::reader::ParsedKeySet;
+use crate::base::sync::lock;
 use crate::limits::CallerId;
 use crate::limits::budgets::Budgets;
 use crate::limits::memory::{MemoryBudget, Share, Waiting};
@@ -24,8 +25,9 @@ static FETCHES: LazyLock<MemoryBudget> = LazyLock::new(|| MemoryBudget::new(Budg
 /// One permit is one KiB.
 static CACHED: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(Budgets::of_the_process().cached_key_sets >> 10));
 
-/// A cached set's part of the budget. It is given back on drop.
-pub type Room = SemaphorePermit<'static>;
+/// One remote's part of the budget for cached sets. It is given back on drop.
+#[derive(Default)]
+pub struct CacheRoom(Mutex<Option<SemaphorePermit<'static>>>);
 
 /// Runs a fetch from `url`. When room must be made, the host that holds most loses its oldest fetch. So fetches that
 /// hang never keep a new one waiting.
@@ -48,8 +50,18 @@ pub fn cost_of_reading(body: &[u8]) -> usize {
     5 * body.len() + 48 * members + KEY_BYTES * (objects + 1)
 }
 
-pub fn room_to_cache<K>(body_bytes: usize, parsed: &ParsedKeySet<K>) -> Result<Room, FetchError> {
-    let bytes = body_bytes.max((parsed.keys.len() + parsed.warnings.len()) * KEY_BYTES);
-    let kibibytes = bytes.saturating_sub(ORDINARY_SET_BYTES) >> 10;
-    CACHED.try_acquire_many(kibibytes as u32).map_err(|_| FetchError::NoRoom)
+impl CacheRoom {
+    /// Makes it fit a new set, which takes the place of the old one. If there is no room for that, nothing changes.
+    pub fn resize_for<K>(&self, body_bytes: usize, parsed: &ParsedKeySet<K>) -> Result<(), FetchError> {
+        let bytes = body_bytes.max((parsed.keys.len() + parsed.warnings.len()) * KEY_BYTES);
+        let wanted = bytes.saturating_sub(ORDINARY_SET_BYTES) >> 10;
+        let mut held = lock(&self.0);
+        let missing = wanted.saturating_sub(held.as_ref().map_or(0, SemaphorePermit::num_permits));
+        let mut permits = CACHED.try_acquire_many(missing as u32).map_err(|_| FetchError::NoRoom)?;
+        if let Some(old) = held.take() {
+            permits.merge(old);
+        }
+        *held = permits.split(wanted);
+        Ok(())
+    }
 }

@@ -10,6 +10,7 @@ use super::cache::{Cache, Requester};
 use super::fetch;
 use super::fetch_error::FetchError;
 use super::key::{Keys, TrustedKey};
+use super::memory::CacheRoom;
 use super::origin::Origin;
 use super::purpose::KeyPurpose;
 use crate::base::sync::lock;
@@ -23,6 +24,8 @@ pub struct Remote<K = TrustedKey> {
     /// What was wrong with its `bearer_token_file` when the policy was loaded.
     token_fault: Option<FetchError>,
     cache: Mutex<Cache<K>>,
+    /// It lasts through a reload, as the cached keys may.
+    room: Arc<CacheRoom>,
     /// The one fetch in flight holds this until its answer is read. It lasts through a reload.
     fetching: Arc<tokio::sync::Mutex<()>>,
 }
@@ -49,8 +52,9 @@ impl<K: KeyPurpose> Remote<K> {
             }
         }
         let fetching = old.map(|old| old.fetching.clone()).unwrap_or_default();
+        let room = old.map(|old| old.room.clone()).unwrap_or_default();
         let token_fault = origin.bearer_token_file.as_deref().and_then(|path| fetch::bearer_token(path).err());
-        Arc::new(Self { name: name.to_owned(), origin, revoked, token_fault, cache: Mutex::new(cache), fetching })
+        Arc::new(Self { name: name.to_owned(), origin, revoked, token_fault, cache: Mutex::new(cache), room, fetching })
     }
 
     /// How many fetches have ended.
@@ -117,6 +121,7 @@ impl<K: KeyPurpose> Remote<K> {
 
     async fn fetch(&self, known_uri: Option<Url>) {
         let outcome = fetch::fetch(&self.origin, known_uri, self.revoked.clone()).await;
+        let outcome = outcome.and_then(|set| self.room.resize_for(set.body_bytes, &set.parsed).map(|()| set));
         let key_set = (K::USE == Use::Sig).then_some(&self.name);
         let recipient = (K::USE == Use::Enc).then_some(&self.name);
         match &outcome {

@@ -261,4 +261,8 @@ fn large_key_sets_cannot_fill_the_cache_or_keep_an_ordinary_one_out_of_it() {
         sets.map(|(name, _)| server.verdict(&token(json!({"iss": name, "aud": "api"})), json!({"issuer": name})));
     assert_eq!(verdicts, ["valid", "valid", "valid", "unknown_key", "valid"]);
     server.await_log("raise IAM_MEMORY_LIMIT");
+
+    remote.put("/large", key_set(&[ec("next").public()]) + &" ".repeat(1 << 20));
+    let rotated = signed_by(&ec("next"), json!({}), claims("a"));
+    assert_eq!(server.verdict(&rotated, json!({"issuer": "a"})), "valid", "a cached set keeps its room");
 }
