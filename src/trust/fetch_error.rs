@@ -21,7 +21,9 @@ pub enum FetchError {
     Status(u16),
     #[error("the answer {0}")]
     BadKeySet(#[from] KeySetError),
-    #[error("the memory for remote key sets is used up; look for a very large one, or raise IAM_MEMORY_LIMIT")]
+    #[error(
+        "the memory for remote key sets is used up; look for one that is very large or hangs, or raise IAM_MEMORY_LIMIT"
+    )]
     NoRoom,
     /// The text names the step that panicked.
     #[error("{0} hit a bug")]

@@ -1,6 +1,7 @@
 //! The memory that remote key sets take, while they are fetched and while they are cached. All remotes share it.
 
 use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 use url::Url;
@@ -20,7 +21,9 @@ pub const DOWNLOAD_COPIES: usize = 2;
 const KEY_BYTES: usize = 4 << 10;
 /// Each set in the policy may keep this much in any case, so that large sets cannot keep ordinary ones out.
 const ORDINARY_SET_BYTES: usize = 128 << 10;
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
+static PLACES: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(fetches_that_fit()));
 static FETCHES: LazyLock<MemoryBudget> = LazyLock::new(|| MemoryBudget::new(Budgets::of_the_process().fetches));
 /// One permit is one KiB.
 static CACHED: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(Budgets::of_the_process().cached_key_sets >> 10));
@@ -29,18 +32,19 @@ static CACHED: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(Budgets::of
 #[derive(Default)]
 pub struct CacheRoom(Mutex<Option<SemaphorePermit<'static>>>);
 
-/// Runs a fetch from `url`. When room must be made, the host that holds most loses its oldest fetch. So fetches that
-/// hang never keep a new one waiting.
+/// Runs a fetch from `url`. In a burst it waits for earlier ones, but only for a moment, since those may hang. When room
+/// must be made, the host that holds most loses its oldest fetch.
 pub async fn run_fetch<T>(
     url: &Url,
     fetch: impl AsyncFnOnce(Arc<Share>) -> Result<T, FetchError>,
 ) -> Result<T, FetchError> {
+    let _place = tokio::time::timeout(LONGEST_WAIT, PLACES.acquire()).await;
     FETCHES.run((CallerId::host(url), Waiting::ForPeer), CLIENT_BYTES, fetch).await?
 }
 
 /// How many fetches of ordinary sets can run at once, with room to spare.
 pub fn fetches_that_fit() -> usize {
-    Budgets::of_the_process().fetches / (2 * CLIENT_BYTES)
+    Budgets::of_the_process().fetches * 2 / 3 / CLIENT_BYTES
 }
 
 /// The most that reading this answer takes, beside the answer itself. `tests/reader_costs.rs` checks it.

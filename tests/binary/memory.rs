@@ -249,6 +249,20 @@ fn remote_key_sets_share_a_budget_and_large_ones_block_no_other() {
 }
 
 #[test]
+fn a_burst_of_small_fetches_waits_and_none_is_cancelled() {
+    let remote = Remote::start("http");
+    remote.put("/keys", key_set(&[ec("theirs").public()]));
+    // All are for one issuer, so one token fetches them all at once. Only fourteen fit.
+    let set = |number| trusted(&format!("s{number}"), &format!("issuer = 'idp'\njwks_uri = '{}/keys'", remote.url));
+    let site = with_a_client().set("IAM_MEMORY_LIMIT", "64MiB");
+    let server = site.policy(&(0..24).map(set).collect::<String>()).serve();
+    let unknown = signed_by(&ec("unknown"), json!({}), claims("idp"));
+    assert_eq!(server.verdict(&unknown, json!({"issuer": "idp"})), "unknown_key");
+    eventually(|| server.log().matches("INFO  fetch").count() == 24);
+    assert!(!server.log().contains("is used up"));
+}
+
+#[test]
 fn large_key_sets_cannot_fill_the_cache_or_keep_an_ordinary_one_out_of_it() {
     let remote = Remote::start("http");
     let keys = key_set(&[ec("theirs").public()]);

@@ -237,11 +237,14 @@ fn a_fetch_carries_the_bearer_token_of_that_moment_to_its_own_origin_alone() {
 fn the_largest_answer_leaves_the_server_within_its_memory() {
     let members = "\"\":0,".repeat((8 << 20) / 5 - 100);
     let (_remote, site) = with_remote(format!("{{\"keys\":[{{{members}{}]}}", &ec("k").public().to_string()[1..]), "");
-    let server = site.serve();
-    assert_eq!(verdict(&server, &ec("k")), "valid");
-    let status = std::fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
-    let peak_kib: usize = status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap();
-    assert!(peak_kib < 200 << 10, "{peak_kib} KiB");
+    // Reading these members takes more than the default budget for fetches.
+    for (limit, expected, most_mib) in [("512MiB", "unknown_key", 100), ("2GiB", "valid", 200)] {
+        let server = site.set("IAM_MEMORY_LIMIT", limit).serve();
+        assert_eq!(verdict(&server, &ec("k")), expected);
+        assert!(server.peak_memory() < most_mib, "{} MiB", server.peak_memory());
+    }
+    let (_remote, site) = with_remote(key_set(&[ec("k").public()]) + &" ".repeat((8 << 20) - 1000), "");
+    assert_eq!(verdict(&site.serve(), &ec("k")), "valid", "an ordinary set of the largest size still fits");
 }
 
 #[test]
