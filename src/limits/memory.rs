@@ -4,11 +4,15 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use futures_util::future::{AbortHandle, Abortable};
 
 use super::caller_id::CallerId;
 use crate::base::sync::lock;
+
+/// Most cancelled work ends as soon as its task runs.
+const PAUSE_FOR_CANCELLED_WORK: Duration = Duration::from_millis(1);
 
 /// The work was cancelled to make room, or is too large for the whole budget.
 #[derive(Debug, PartialEq)]
@@ -92,8 +96,7 @@ impl Share {
     /// Accounts for `bytes` more, before they are allocated.
     pub async fn grow(&self, bytes: usize) -> Result<(), NoRoom> {
         while !self.try_grow(bytes)? {
-            // The cancelled tasks are in the runtime's queue, and end as soon as they run.
-            tokio::task::yield_now().await;
+            tokio::time::sleep(PAUSE_FOR_CANCELLED_WORK).await;
         }
         Ok(())
     }
@@ -229,14 +232,14 @@ mod tests {
         }
     }
 
-    #[test]
-    fn new_work_waits_until_cancelled_work_has_ended() {
+    #[tokio::test(start_paused = true)]
+    async fn new_work_waits_until_cancelled_work_has_ended() {
         let (budget, account) = (budget(), (CallerId::Anonymous, ForPeer));
         let mut work = [30; 3].map(|bytes| stalled(budget, account, bytes));
         let mut new = Box::pin(budget.run(account, 30, async |_| ()));
         assert_eq!((&mut new).now_or_never(), None);
         assert!(is_cancelled(&mut work[0]));
-        assert_eq!(new.now_or_never(), Some(Ok(())));
+        assert_eq!(new.await, Ok(()));
     }
 
     #[test]
