@@ -13,7 +13,7 @@ use super::systemd;
 use crate::base::finding::{Findings, Severity};
 use crate::base::{cores, log};
 use crate::http::Server;
-use crate::limits::budgets::Budgets;
+use crate::limits::budgets::{Budgets, DEFAULT_LIMIT};
 use crate::reload::{Live, Reloader, log_findings};
 use crate::settings::Settings;
 use crate::tokens::credential::store;
@@ -55,6 +55,9 @@ pub fn run(settings: Settings, warnings: Findings, mode: &Mode<'_>) -> CommandRe
         // aws-lc gathers entropy for tens of milliseconds at its first use, which must not fall on a serving thread.
         std::thread::Builder::new().spawn(|| drop(crate::jose::random(1)))?;
         let live = reloader.live.clone();
+        if live.settings.memory_limit != DEFAULT_LIMIT {
+            tracing::info!("the memory limit is {}MiB", live.settings.memory_limit >> 20);
+        }
         let reload = reloader.spawn()?;
         let server = Server::start(live.clone())?;
         let (issuer, version) = (&live.settings.site.issuer, env!("CARGO_PKG_VERSION"));

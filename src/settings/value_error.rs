@@ -18,7 +18,7 @@ pub enum ValueError {
     NotACount,
     #[error("must be a size such as 128MiB or 2GiB")]
     NotASize,
-    #[error("must be at least 64MiB. A number with no unit counts as bytes, so write one, as in 128MiB")]
+    #[error("must be at least 64MiB; write a number with its unit, such as 128MiB")]
     TooLittleMemory,
 
     // Paths, and the files that they name.

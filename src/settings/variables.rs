@@ -163,7 +163,11 @@ fn stem(name: &str) -> &str {
 /// A name without the parts that people guess at.
 fn gist(name: &str) -> String {
     let filler = ["LOCATION", "FILE", "PATH", "URL"];
-    name.replace("PASSWORD", "PASSPHRASE").split('_').filter(|word| !filler.contains(word)).collect()
+    name.replace("PASSWORD", "PASSPHRASE")
+        .replace("PER_IP", "PER_ADDRESS")
+        .split('_')
+        .filter(|word| !filler.contains(word))
+        .collect()
 }
 
 fn unquoted(value: &str) -> Option<&str> {

@@ -54,6 +54,8 @@ fn a_limit_that_cannot_work_is_refused() {
     ] {
         assert_mentions(&with_a_client().set(name, value).refusal(&["check"]), &[name, phrase]);
     }
+    let misspelt = with_a_client().set("IAM_MAX_CONNECTIONS_PER_IP", "3");
+    assert_mentions(&misspelt.warnings(), &["did you mean IAM_MAX_CONNECTIONS_PER_ADDRESS"]);
 }
 
 #[test]
