@@ -1,10 +1,11 @@
 //! What keeps one caller from taking what all callers share. `docs/reference/limits.md` describes it for operators.
 //!
-//! Each file shares out one thing by `CallerId`. Nothing here is part of the policy, so a reload resets none of it.
+//! Each part shares out one thing, most of them by `CallerId`. Nothing here is part of the policy, so a reload resets none of it.
 
 pub mod addresses;
 pub mod budgets;
 mod caller_id;
+pub mod connections;
 mod lanes;
 mod log_lines;
 pub mod memory;

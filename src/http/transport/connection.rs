@@ -12,12 +12,12 @@ use bytes::Bytes;
 use hyper::Version;
 use tokio::time::Instant;
 
-use super::footprint::{self, Footprint, Protocol};
-use super::http2_memory::Http2Memory;
-use super::memory::ConnectionMemory;
 use crate::base::sync::lock;
 use crate::http::limits::{CLOSE_TIMEOUT, REQUEST_TIMEOUT, RESPONSE_TIMEOUT};
 use crate::limits::CallerId;
+use crate::limits::connections::footprint::{self, Footprint, Protocol};
+use crate::limits::connections::http2_memory::Http2Memory;
+use crate::limits::connections::memory::ConnectionMemory;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Phase {

@@ -16,10 +16,10 @@ use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 use super::connection::{Connection, Phase, Shutdown};
-use super::eviction::{self, Candidate};
-use super::memory::ConnectionMemory;
 use crate::base::sync::lock;
 use crate::http::limits::{CLOSE_TIMEOUT, STOP_TIMEOUT};
+use crate::limits::connections::eviction::{self, Candidate};
+use crate::limits::connections::memory::ConnectionMemory;
 use crate::limits::{CallerId, Rate};
 
 /// How often the log may say that connections are evicted.

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 use super::connection::Connection;
-use super::http2_memory::PREFACE;
+use crate::limits::connections::http2_memory::PREFACE;
 
 /// The size of the first read. Most requests fit, and hyper grows its buffer for one that comes in two parts.
 const OPENING_BYTES: usize = 2048;
